@@ -1,0 +1,1 @@
+"""Signals, models, blocks, the program that wires them, the scan and the driver interface."""

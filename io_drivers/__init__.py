@@ -1,0 +1,1 @@
+"""One module or folder per protocol, each behind `controller.driver.Driver`."""

@@ -1,0 +1,1 @@
+"""Plants, and the faces that make a plant look like a device."""

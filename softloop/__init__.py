@@ -1,0 +1,1 @@
+"""A real-time soft-PLC for process loops."""

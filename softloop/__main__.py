@@ -1,0 +1,5 @@
+import sys
+
+from softloop.cli import main
+
+sys.exit(main())

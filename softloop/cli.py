@@ -1,0 +1,86 @@
+"""The command line: picks one command, imports only that, and turns errors into messages."""
+
+import argparse
+import importlib
+import json
+import os
+import sys
+from collections.abc import Sequence
+
+from controller.errors import BadInput, Failure, did_you_mean
+
+COMMANDS = {
+    "demo": "run the tank cascade against the emulator",
+    "check": "validate a file and warn of doubtful settings",
+    "simulate": "run a file's scenario in virtual time",
+    "run": "control in real time, on hardware or with --emulate",
+    "emulate": "serve a file's plants at its devices' addresses",
+    "probe": "list serial ports, or read each input of a file once",
+    "get": "read values from a running controller",
+    "set": "write values to a running controller",
+    "reload": "apply an edited file to a running controller",
+    "save": "write the live tuning back into the file",
+    "identify": "fit a model to a logged test",
+    "tune": "compute gains from a model",
+    "tune-cascade": "compute robust gains for a cascade",
+    "analyze": "stability and margins of a loop",
+    "compare": "try every rule, predictor and MPC on one plant",
+    "autotune": "test a running loop and propose gains",
+    "history": "export what was recorded",
+    "replay": "feed a recorded run through the blocks again",
+    "user": "manage logins",
+    "service": "write a systemd unit for a file",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. Exit status: 0 done, 1 failed while running, 2 bad input."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        args = _parser(words[0] if words else "").parse_args(words or ["--help"])
+        status: int = args.run(args)
+        sys.stdout.flush()
+        return status
+    except BadInput as error:
+        return _report(str(error), 2, words)
+    except Failure as error:
+        return _report(str(error), 1, words)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        if error.filename is None:
+            return _report(str(error), 1, words)
+        return _report(f"{error.filename}: {error.strerror}", 2, words)
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    if chosen and not chosen.startswith("-") and chosen not in COMMANDS:
+        hint = did_you_mean(chosen, COMMANDS) or ' "softloop --help" lists them.'
+        raise BadInput(f'no command named "{chosen}".{hint}')
+    parser = argparse.ArgumentParser(
+        prog="softloop", description="A real-time soft-PLC for process loops."
+    )
+    if chosen == "--version":
+        from importlib.metadata import version
+
+        parser.add_argument("--version", action="version", version=version("softloop"))
+    else:
+        parser.add_argument("--version", action="store_true", help="show the version and exit")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if name == chosen:
+            module = importlib.import_module(f"softloop.commands.{name.replace('-', '_')}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def _report(message: str, status: int, words: list[str]) -> int:
+    print(message, file=sys.stderr)
+    if "--json" in words:
+        print(json.dumps({"error": message}))
+    return status

@@ -1,0 +1,75 @@
+"""Arguments and output that several commands share."""
+
+import argparse
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from controller.durations import parse_duration, parse_number
+from controller.errors import BadInput
+
+
+def duration(text: str) -> float:
+    """An argparse type: a duration that is not negative, in seconds."""
+    try:
+        seconds = parse_duration(text)
+    except BadInput as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if seconds < 0:
+        raise argparse.ArgumentTypeError("a duration cannot be negative")
+    return seconds
+
+
+def number(text: str) -> float:
+    """An argparse type: a finite number."""
+    try:
+        value = parse_number(text)
+    except BadInput as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError("the number must be finite")
+    return value
+
+
+def add_file(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
+    parser.add_argument(
+        "file", type=Path, nargs="?" if optional else None, help="the controller's TOML file"
+    )
+
+
+def add_state_dir(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--state-dir",
+        type=Path,
+        metavar="D",
+        help="folder of retained state, history and logins (default: one per file)",
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def print_json(result: object) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+    print(json.dumps(_finite(result), indent=2))
+
+
+def _finite(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def format_table(rows: Sequence[Sequence[object]]) -> str:
+    """Aligned columns. Numbers get five digits and None a dash."""
+
+    def text(cell: object) -> str:
+        return "-" if cell is None else f"{cell:.5g}" if isinstance(cell, float) else str(cell)
+
+    cells = [[text(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
