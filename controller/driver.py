@@ -1,0 +1,112 @@
+"""The one interface behind which every protocol sits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+
+from controller.errors import Location, SettingsError
+from controller.settings import PositiveDuration, Settings, Text
+from controller.tags import TagSettings
+
+Section = Literal["inputs", "outputs"]
+
+
+class DeviceError(Exception):
+    """The device as a whole did not answer. All its tags go bad, and it is connected anew."""
+
+
+class Tag(NamedTuple):
+    """An input or output as its driver sees it."""
+
+    name: str
+    settings: TagSettings
+    location: Location  # of its address in the file
+
+    def error(self, cause: str, key: str = "") -> SettingsError:
+        """An error that points at this tag's address, or at another of its keys."""
+        return SettingsError((*self.location[:-1], key) if key else self.location, cause)
+
+
+class DeviceSettings(Settings):
+    """The keys of every `[devices.X]`. A driver's own model adds to them."""
+
+    driver: str
+    description: Text = ""
+    timeout: PositiveDuration = 0.5
+    poll_period: PositiveDuration | None = None
+    stale_after: PositiveDuration | None = None
+    heartbeat: Text | None = None  # an address that gets a new count with every write
+    watchdog: PositiveDuration | None = None  # how long the device waits before it goes safe
+
+    def link(self) -> Hashable:
+        """Equal for devices of one driver that share a socket or a bus. None shares nothing."""
+        return None
+
+    def complete(self, tag: TagSettings, section: Section) -> dict[str, object]:
+        """Keys that the address implies and the tag leaves out, such as `type` or `raw_range`."""
+        return {}
+
+    def heartbeat_tag(self) -> TagSettings:
+        """A counter from 1 to 32767; with type bool it alternates between 0 and 1."""
+        return TagSettings(address=self.heartbeat or "", type="uint16")
+
+
+S = TypeVar("S", bound=DeviceSettings)
+
+
+@dataclass(frozen=True)
+class Device(Generic[S]):
+    """A `[devices.X]` table with its tags. A heartbeat is the last output, "X.heartbeat"."""
+
+    name: str
+    settings: S
+    inputs: tuple[Tag, ...]
+    outputs: tuple[Tag, ...]
+    period: float  # of the scan
+
+
+class Driver(ABC, Generic[S]):
+    """Moves raw numbers to and from one device. Scaling, quality and retries are not its job.
+
+    Its methods run one at a time in the scan's event loop, so none may block. Each must end
+    within about `settings.timeout` per request (`connect` may add a board's reset time).
+    """
+
+    Settings: ClassVar[type[DeviceSettings]] = DeviceSettings
+
+    def __init__(self, device: Device[S]) -> None:
+        """Check the addresses (raise `tag.error(...)`). Touch nothing: `check` builds one too."""
+        self.device = device
+        self.settings = device.settings
+        self.problems: dict[str, str] = {}  # by tag: why its last read or write failed
+
+    @classmethod
+    def check_together(cls, devices: Sequence[Device[Any]]) -> None:  # noqa: B027
+        """Raise `SettingsError` if the devices that share one link cannot."""
+
+    def warnings(self) -> list[str]:
+        """What `check` should tell the user about this device."""
+        return []
+
+    async def prepare(self) -> None:  # noqa: B027
+        """Slow start-up that does not touch the device, so that `connect` is quick later."""
+
+    @abstractmethod
+    async def connect(self) -> None:
+        """Open the link, or raise `DeviceError`. It must not move any output."""
+
+    @abstractmethod
+    async def read(self) -> Sequence[float]:
+        """A raw value per input: NaN, with an entry in `problems`, where one alone failed."""
+
+    @abstractmethod
+    async def write(self, values: Sequence[float]) -> Collection[str]:
+        """Write a raw value per output. Returns the names of those that the device refused."""
+
+    @abstractmethod
+    async def disconnect(self) -> None:
+        """Close the link. Called after every failure, also of `connect`; it never raises."""
+
+    async def release(self) -> None:  # noqa: B027
+        """Undo `prepare`, for good."""

@@ -1,0 +1,143 @@
+"""The wired inputs, blocks and outputs of one file, stepped as one."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+from pathlib import Path
+
+from controller.blocks import BLOCKS
+from controller.blocks.base import Block, BlockSettings
+from controller.component import Component
+from controller.errors import SettingsError, did_you_mean
+from controller.point_table import PointTable
+from controller.points import Point
+from controller.signals import Link, Signal
+from controller.tags import Input, InputSettings, Output, OutputSettings
+from controller.wiring import Wiring
+
+
+@dataclass(frozen=True)
+class ProgramSettings:
+    period: float
+    inputs: Mapping[str, InputSettings]
+    outputs: Mapping[str, OutputSettings]
+    blocks: Mapping[str, BlockSettings]
+    folder: Path  # where users' own blocks are looked for
+
+
+class Program:
+    """Pure: it is given readings and a time step, and `run` and `simulate` share it."""
+
+    def __init__(self, settings: ProgramSettings, beside: Iterable[Component] = ()) -> None:
+        """`beside` are further components whose points share the table."""
+        self.wiring = wiring = Wiring(settings.period, settings.folder)
+        self.inputs: list[Input] = []
+        self.outputs: list[Output] = []
+        self.blocks: dict[str, Block] = {}
+        self._build(settings)
+        self.parts: dict[str, Input | Output | Block] = {
+            **{tag.name: tag for tag in self.inputs},
+            **self.blocks,
+            **{tag.name: tag for tag in self.outputs},
+        }
+        taps = self._tap_other_paths()
+        self.order = [self.parts[name] for name in wiring.order(list(self.parts))]
+        self._forward: list[Callable[[float], object]] = []
+        for part in self.order:
+            if not isinstance(part, Input):
+                self._forward.append(part.step)
+            self._forward += taps.get(part.name, [])
+        self.backward = self._plan_backward()
+        self._backward = [step for _, steps in self.backward for step in steps]
+        for part in (*self.order, *reversed(self.order)):
+            if isinstance(part, Block):
+                part.describe()
+        self.table = PointTable([*self.parts.values(), *beside])
+        self.file_tuning = {
+            path: self.table.read(path)
+            for path, point in self.table.points.items()
+            if point.retained
+        }
+
+    def step(self, readings: Sequence[float], dt: float) -> list[float]:
+        """One scan: raw readings in (NaN for none), raw outputs out, both in the file's order."""
+        for tag, raw in zip(self.inputs, readings, strict=True):
+            tag.update(raw, dt)
+        for step in self._forward:
+            step(dt)
+        for feed_back in self._backward:
+            feed_back()
+        return [tag.raw for tag in self.outputs]
+
+    def _build(self, settings: ProgramSettings) -> None:
+        wiring = self.wiring
+        for name, given in settings.inputs.items():
+            wiring.begin("inputs", name)
+            self.inputs.append(Input(name, given, wiring.produce(name)))
+        for name, block in settings.blocks.items():
+            wiring.begin("blocks", name)
+            try:
+                self.blocks[name] = BLOCKS[block.type](name, block, wiring)
+                self.blocks[name].configure()
+            except SettingsError as error:
+                raise SettingsError(("blocks", name, *error.location), error.cause) from None
+        for name, output in settings.outputs.items():
+            wiring.begin("outputs", name)
+            signal = wiring.produce(name)
+            source = wiring.drive(output.source, "source", like=signal)
+            self.outputs.append(Output(name, output, signal, source))
+
+    def _tap_other_paths(self) -> dict[str, list[Callable[[float], None]]]:
+        """Let any numeric path serve as a signal, by copying it after its owner has run."""
+        wiring = self.wiring
+        taps: dict[str, list[Callable[[float], None]]] = {}
+        for wire in wiring.wires:
+            if wire.source in wiring.owners:
+                continue
+            owner = self.parts.get(wire.source.partition(".")[0])
+            points = {point.path: point for point in owner.points()} if owner else {}
+            if owner is None or wire.source not in points:
+                hint = did_you_mean(wire.source, points or wiring.owners)
+                raise SettingsError(wire.location, f'no signal named "{wire.source}".{hint}')
+            point, signal = points[wire.source], wiring.signals[wire.source]
+            if point.kind == "choice":
+                raise SettingsError(wire.location, f'"{wire.source}" is text, not a number')
+            if point.attribute == "out.value" and wire.source in wiring.links:
+                # "loop.output" is the loop's own signal, so limits must flow back to it.
+                wiring.links[owner.name] |= wiring.links.pop(wire.source)
+            signal.unit, signal.range = point.unit, point.range
+            signal.is_bool = point.kind == "bool"
+            wiring.owners[wire.source] = owner.name
+            taps.setdefault(owner.name, []).append(_tap(owner, point, signal))
+        return taps
+
+    def _plan_backward(self) -> list[tuple[Component, list[Callable[[], None]]]]:
+        """For each part, last first: gather its consumers' reports, then pass them on."""
+        merges: dict[str, list[Callable[[], None]]] = {}
+        for path, by_consumer in self.wiring.links.items():
+            signal, links = self.wiring.signals[path], list(by_consumer.values())
+            signal.use = links[0]
+            if len(links) > 1:
+                signal.use = Link(signal, links[0].like)
+                merge = partial(signal.use.merge, links)
+                merges.setdefault(self.wiring.owners[path], []).append(merge)
+        plan: list[tuple[Component, list[Callable[[], None]]]] = []
+        for part in reversed(self.order):
+            steps = merges.get(part.name, [])
+            if isinstance(part, Output) or (isinstance(part, Block) and part.feeds_back):
+                steps.append(part.feed_back)
+            plan.append((part, steps))
+        return plan
+
+
+def _tap(owner: Component, point: Point, signal: Signal) -> Callable[[float], None]:
+    key = point.path[len(owner.name) + 1 :]
+    value = attrgetter(point.attribute) if point.attribute else lambda _: owner.read(key)
+    good = attrgetter(point.quality) if point.quality else lambda _: True
+
+    def copy(dt: float) -> None:
+        signal.set(float(value(owner)))
+        signal.good = signal.good and good(owner)
+
+    return copy

@@ -1,0 +1,95 @@
+"""Values flow forward with a quality; what became of them flows backward."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from controller.state import Stateful
+
+# A signal larger than this is bad, so that no arithmetic on good signals overflows.
+HUGE = 1e30
+
+# What became of a signal, as bits.
+FREE = 0
+HIGH = 1  # raising it has no effect
+LOW = 2  # lowering it has no effect
+STUCK = HIGH | LOW
+UNUSED = 4  # something else decides: track `applied`
+OVERRIDDEN = 8  # with HIGH or LOW: a selector passes another signal, but this one may take over
+
+LIMIT_TEXTS = ("none", "high", "low", "held", "not in use")
+
+
+class Signal(Stateful):
+    """A finite value and whether it can be trusted. A bad signal keeps its last value."""
+
+    __slots__ = ("good", "is_bool", "range", "unit", "use", "value")
+    STATE = ("value", "good")
+
+    def __init__(self, value: float = 0.0, good: bool = False) -> None:
+        self.value = value
+        self.good = good
+        self.is_bool = False
+        self.unit = ""
+        self.range: tuple[float, float] | None = None
+        self.use: Link = _NoConsumer(self)
+
+    def set(self, value: float) -> None:
+        """Take a computed value, unless it is not finite."""
+        self.good = -HUGE <= value <= HUGE
+        if self.good:
+            self.value = value
+
+
+class Link:
+    """One consumer's hold on a signal, through which it reports what it did with it.
+
+    `applied` is the value that really took effect, in the signal's own units.
+    `like` is a signal in those same units, if the consumer knows one.
+    """
+
+    __slots__ = ("applied", "like", "signal", "status")
+
+    def __init__(self, signal: Signal, like: Signal | None = None) -> None:
+        self.signal = signal
+        self.like = like
+        self.status = FREE
+        self.applied = 0.0
+
+    def report(self, status: int, applied: float) -> None:
+        self.status = status
+        self.applied = applied if -HUGE <= applied <= HUGE else self.signal.value
+
+    def merge(self, links: Sequence[Link]) -> None:
+        """Speak for several consumers: a signal is limited only if all that use it are."""
+        using = [link for link in links if not link.status & UNUSED]
+        status = STUCK | OVERRIDDEN if using else UNUSED
+        for link in using:
+            status &= link.status
+        value = self.signal.value
+        nearest = min(using, key=lambda link: abs(link.applied - value)) if using else links[0]
+        self.report(status if status != OVERRIDDEN else FREE, nearest.applied)
+
+
+class _NoConsumer(Link):
+    """Stands in where nothing acts on a signal: every value counts as applied."""
+
+    __slots__ = ()
+
+    @property
+    def applied(self) -> float:
+        return self.signal.value
+
+    @applied.setter
+    def applied(self, value: float) -> None:
+        pass
+
+
+def mirrored(status: int) -> int:
+    """The status as seen through a negative gain."""
+    return status ^ STUCK if status & STUCK in (HIGH, LOW) else status
+
+
+def through_gain(status: int, gain: float) -> int:
+    """The status of the input of a block whose local gain is `gain`."""
+    return status if gain > 0 else mirrored(status) if gain < 0 else status & UNUSED or STUCK

@@ -1,0 +1,74 @@
+"""Hands out signals by name, notes who needs whom, and finds the order to run in."""
+
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import NamedTuple
+
+from controller.errors import Location, SettingsError
+from controller.signals import Link, Signal
+
+
+class Wire(NamedTuple):
+    consumer: str
+    source: str
+    location: Location
+    same_scan: bool
+
+
+class Wiring:
+    """Given to each block while it is built."""
+
+    def __init__(self, period: float, folder: Path) -> None:
+        self.period = period
+        self.folder = folder
+        self.signals: defaultdict[str, Signal] = defaultdict(Signal)
+        self.owners: dict[str, str] = {}
+        self.links: defaultdict[str, dict[str, Link]] = defaultdict(dict)
+        self.wires: list[Wire] = []
+        self._section, self._consumer = "", ""
+
+    def begin(self, section: str, name: str) -> None:
+        """What follows is done for the table `[section.name]`."""
+        self._section, self._consumer = section, name
+
+    def produce(self, path: str) -> Signal:
+        """The signal that the component will keep up to date."""
+        self.owners[path] = self._consumer
+        return self.signals[path]
+
+    def observe(self, source: str | float, *key: str | int, same_scan: bool = True) -> Signal:
+        """A signal to look at, named by the setting `key`. A number gives a constant."""
+        if not isinstance(source, str):
+            return Signal(source, good=True)
+        location = (self._section, self._consumer, *key)
+        self.wires.append(Wire(self._consumer, source, location, same_scan))
+        return self.signals[source]
+
+    def drive(self, source: str | float, *key: str | int, like: Signal | None = None) -> Link:
+        """A signal to act on. Its producer learns through the link what became of it."""
+        link = Link(self.observe(source, *key), like)
+        if isinstance(source, str):
+            self.links[source][".".join(map(str, (self._consumer, *key)))] = link
+        return link
+
+    def order(self, names: list[str]) -> list[str]:
+        """The names in data-flow order."""
+        sorter: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(names, ()))
+        for wire in self.wires:
+            if wire.same_scan:
+                sorter.add(wire.consumer, self.owners[wire.source])
+        try:
+            return list(sorter.static_order())
+        except CycleError as error:
+            cycle = error.args[1]
+            closing = next(
+                wire
+                for wire in self.wires
+                if (self.owners[wire.source], wire.consumer) == (cycle[0], cycle[1])
+            )
+            raise SettingsError(
+                closing.location,
+                f"the wiring forms a cycle: {' -> '.join(cycle[:20])}. "
+                'Break it with a block of type "previous"',
+            ) from None
