@@ -1,7 +1,7 @@
 """Skogestad's half rule, and the SIMC PI settings that follow from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller.errors import BadInput
 from controller.transfer_function import TransferFunction
@@ -54,7 +54,8 @@ def half_rule(model: TransferFunction, *, order: int = 1, sample_time: float = 0
 
     kept, delay = _split(lags, order - integrators, delay)
     lag, second_lag = ([0.0] * integrators + kept + [0.0, 0.0])[:2]
-    return LowOrder(gain, lag, second_lag, max(delay, 0.0), integrators)
+    undelayed = LowOrder(gain, lag, second_lag, 0.0, integrators)
+    return replace(undelayed, dead_time=max(delay, _least_dead_time(model, undelayed)))
 
 
 def simc_pi(low: LowOrder, tau_c: float) -> tuple[float, float]:
@@ -87,6 +88,17 @@ def _lags(model: TransferFunction) -> tuple[list[float], float]:
         # near 1/2 at the resonance, and vanishes at zeta = 1.
         resonance += (1 / damping - damping) / (4 * abs(pole))
     return sorted(lags, reverse=True), resonance
+
+
+def _least_dead_time(model: TransferFunction, low: LowOrder) -> float:
+    """The dead time at which SIMC's loop gain stays under 2/3 at resonances that a lead lifts."""
+    least = 0.0
+    for pole in model.poles.tolist():
+        if pole.imag > -pole.real:
+            s = 1j * abs(pole)
+            inverse = (low.lag * s + 1) * (low.second_lag * s + 1) * s**low.integrators / low.gain
+            least = max(least, 0.75 * abs(complex(model(s)) * inverse / s))
+    return least
 
 
 def _split(lags: list[float], keep: int, delay: float) -> tuple[list[float], float]:
