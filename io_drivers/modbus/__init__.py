@@ -1,0 +1,1 @@
+"""Modbus over TCP and over serial lines."""

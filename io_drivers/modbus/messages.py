@@ -1,0 +1,97 @@
+"""Modbus requests, each with the shape that its reply must have."""
+
+import struct
+from typing import NamedTuple
+
+from pymodbus.pdu import ModbusPDU, bit_message, register_message
+
+from io_drivers.modbus.fields import BIT_TABLES
+
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
+NO_GATEWAY_PATH, NO_ANSWER_BEHIND_GATEWAY = 10, 11
+EXCEPTION_FLAG = 0x80
+
+_EXCEPTIONS = {
+    ILLEGAL_FUNCTION: "illegal function",
+    ILLEGAL_ADDRESS: "illegal address",
+    ILLEGAL_VALUE: "illegal value",
+    DEVICE_FAILURE: "device failure",
+    5: "still working",
+    6: "device busy",
+    NO_GATEWAY_PATH: "the gateway has no path to this unit_id",
+    NO_ANSWER_BEHIND_GATEWAY: "no unit with this unit_id answers behind the gateway",
+}
+_READS: dict[str, type[ModbusPDU]] = {
+    "coil": bit_message.ReadCoilsRequest,
+    "discrete": bit_message.ReadDiscreteInputsRequest,
+    "holding": register_message.ReadHoldingRegistersRequest,
+    "input": register_message.ReadInputRegistersRequest,
+}
+
+
+class Refusal(Exception):
+    """The device answered with an exception code."""
+
+    def __init__(self, code: int) -> None:
+        super().__init__(f"Modbus exception {code} ({_EXCEPTIONS.get(code, 'unknown')})")
+        self.code = code
+
+
+class Request(NamedTuple):
+    table: str
+    start: int
+    pdu: bytes
+    reply_head: bytes
+    reply_size: int
+
+    @property
+    def is_read(self) -> bool:
+        return self.pdu[0] <= 4
+
+    def is_answered_by(self, reply: bytes) -> bool:
+        """True for an exception, and for a reply of just the right function and length."""
+        if len(reply) == 2:
+            return reply[0] == self.pdu[0] | EXCEPTION_FLAG
+        return len(reply) == self.reply_size and reply.startswith(self.reply_head)
+
+
+def read_request(table: str, start: int, count: int) -> Request:
+    pdu = _packed(_READS[table](address=start, count=count))
+    size = (count + 7) // 8 if table in BIT_TABLES else 2 * count
+    return Request(table, start, pdu, bytes([pdu[0], size]), 2 + size)
+
+
+def registers_in(request: Request, reply: bytes) -> bytes:
+    """The data of a read's reply, with each bit widened to a register."""
+    if request.table not in BIT_TABLES:
+        return reply[2:]
+    return b"".join((byte >> bit & 1).to_bytes(2) for byte in reply[2:] for bit in range(8))
+
+
+def write_request(table: str, start: int, data: bytes, *, single: bool) -> Request:
+    """Function 5 or 6 for one coil or register if `single`, else function 15 or 16."""
+    words = struct.unpack(f">{len(data) // 2}H", data)
+    message: ModbusPDU
+    if table == "coil":
+        bits = [word != 0 for word in words]
+        if single:
+            message = bit_message.WriteSingleCoilRequest(address=start, bits=bits)
+        else:
+            message = bit_message.WriteMultipleCoilsRequest(address=start, bits=bits)
+    elif single:
+        message = register_message.WriteSingleRegisterRequest(address=start, registers=words)
+    else:
+        message = register_message.WriteMultipleRegistersRequest(address=start, registers=words)
+    pdu = _packed(message)
+    # Some devices echo the value that they stored, not the one that was sent.
+    return Request(table, start, pdu, pdu[: 3 if single else 5], 5)
+
+
+def mask_write_request(start: int, mask: int, bits: int) -> Request:
+    """Function 22: set the bits of `mask` to `bits`, and keep the others."""
+    pdu = _packed(register_message.MaskWriteRegisterRequest(start, ~mask & 0xFFFF, bits))
+    return Request("holding", start, pdu, pdu, len(pdu))
+
+
+def _packed(message: ModbusPDU) -> bytes:
+    return message.function_code.to_bytes() + message.x_encode()
