@@ -32,6 +32,7 @@ class Component(Stateful):
     """Has a name, settings and points. A point's key is its path without that name."""
 
     REMOVABLE: ClassVar[tuple[str, ...]] = ()  # optional settings for which 0 means none
+    LASTING: ClassVar[tuple[str, ...]] = ()  # the part of STATE that outlives a long stop
     settings: Any
 
     def __init__(self, name: str, settings: Settings | None = None) -> None:
@@ -103,7 +104,9 @@ class Component(Stateful):
         signal: Signal = getattr(self, attribute)
         defaults: dict[str, Any] = {"unit": signal.unit, "range": signal.range}
         defaults["kind"] = "bool" if signal.is_bool else "number"
-        return Point(self.path(key), f"{attribute}.value", f"{attribute}.good", **defaults | details)
+        return Point(
+            self.path(key), f"{attribute}.value", f"{attribute}.good", **defaults | details
+        )
 
     def alarm_points(self, key: str, attribute: str) -> Iterator[Point]:
         """The two points of the alarm in `attribute`."""

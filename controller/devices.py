@@ -5,7 +5,7 @@ import contextlib
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from controller.component import Alarm, Component
@@ -15,6 +15,8 @@ from controller.tags import Output, OutputSettings
 
 log = logging.getLogger(__name__)
 
+SAFE_PATIENCE = 5.0  # covers a board's reset
+_STOP_ATTEMPTS = 4
 _FIRST_RETRY, _SLOWEST_RETRY = 0.05, 1.0
 
 
@@ -39,11 +41,12 @@ class DeviceRunner(Component):
         self._beats = 0
         self._wake: asyncio.Future[None] | None = None
         self._problem = ""
-        self._stopping = False
+        self._stopping = self._prepared = False
+        self._preparing = asyncio.Lock()
         self.tried = asyncio.Event()
         self.reading = False
         self.connected = False
-        self.refused: Any = ()
+        self.refused: Collection[str] = ()
         self.errors = 0
         self.round_trip = 0.0
         self.fault = Alarm(f"device {driver.device.name} does not answer or refuses a tag")
@@ -77,25 +80,34 @@ class DeviceRunner(Component):
         self._stopping, self._to_write = True, safe
         self._rouse()
 
-    async def run(self) -> None:
-        pause = _FIRST_RETRY
-        await self.driver.prepare()
-        while not (self._stopping and not self.driver.device.outputs):
+    async def prepare(self) -> None:
+        async with self._preparing:
+            if not self._prepared:
+                await self.driver.prepare()
+                self._prepared = True
+
+    async def run(self) -> bool:
+        """Serve until stopped. True if the safe values were then written."""
+        pause, attempts = _FIRST_RETRY, _STOP_ATTEMPTS
+        while attempts and (self.driver.device.outputs or not self._stopping):
             try:
+                await self.prepare()
                 await self.driver.connect()
                 self.connected = True
                 self.tried.set()
                 while not (self._stopping and self._to_write is None):
                     if await self._serve():
                         pause = _FIRST_RETRY
-                return
+                return not self.refused
             except Exception as error:  # a driver's own bug must not end control either
                 self._fail(error)
             finally:
                 self.connected = self.reading = False
                 await self.driver.disconnect()
-            await self._sleep(_FIRST_RETRY if self._stopping else pause)
+            attempts -= self._stopping
+            await self._sleep(2 * _FIRST_RETRY if self._stopping else pause)
             pause = min(2 * pause, _SLOWEST_RETRY)
+        return False
 
     async def _serve(self) -> bool:
         """Do what is waiting, the write first. True if the device answered."""
@@ -177,10 +189,7 @@ class Devices:
         self._row = [math.nan] * len(inputs)
         self._awaited: list[DeviceRunner] = []
         self._fresh: asyncio.Future[None] | None = None
-        self._tasks: list[asyncio.Task[None]] = []
-        self.set_safe(outputs)
-
-    def set_safe(self, outputs: Mapping[str, OutputSettings]) -> None:
+        self._tasks: list[asyncio.Task[bool]] = []
         self._safe = [tag.to_raw(tag.safe or 0.0) for tag in outputs.values()]
 
     async def start(self, patience: float) -> None:
@@ -214,21 +223,29 @@ class Devices:
         for runner, writes in zip(self.runners, self._outputs, strict=True):
             runner.offer([row[index] for index in writes], now)
 
-    async def go_safe(self, patience: float) -> list[str]:
+    async def prepare(self) -> None:
+        """Do the drivers' slow start-up now, for a `go_safe` that may come later."""
+        await asyncio.gather(*(runner.prepare() for runner in self.runners), return_exceptions=True)
+
+    async def release(self) -> None:
+        for runner in self.runners:
+            await runner.driver.release()
+
+    async def go_safe(self) -> list[str]:
         """Write every safe value and disconnect. Returns the devices where that failed."""
         for runner, writes in zip(self.runners, self._outputs, strict=True):
             runner.stop([self._safe[index] for index in writes])
         tasks = self._tasks or [asyncio.create_task(runner.run()) for runner in self.runners]
         self._tasks = []
         if tasks:
-            await asyncio.wait(tasks, timeout=patience)
+            await asyncio.wait(tasks, timeout=SAFE_PATIENCE)
         for task in tasks:
             task.cancel()
         results = await asyncio.gather(*tasks, return_exceptions=True)
         return [
             runner.driver.device.name
             for runner, result in zip(self.runners, results, strict=True)
-            if runner.driver.device.outputs and (result is not None or runner.refused)
+            if runner.driver.device.outputs and result is not True
         ]
 
     def _answered(self) -> None:

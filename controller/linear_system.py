@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.durations import NANOSECONDS
+from controller.errors import SettingsError
 from controller.state import State, Stateful
 from controller.transfer_function import TransferFunction
 
 Matrix = NDArray[np.float64]
+
+MAX_DELAY_STEPS = 100_000
 
 _NEVER = 2**62
 _CACHED_SPANS = 64
@@ -54,6 +57,9 @@ class LinearSystem(Stateful):
             times[-1] = self.now
             times.append(_NEVER)
             values.append(u)
+            if not len(values) % _TRIM_EVERY:
+                self._forget()
+                cursor = self._cursor
         start = self.now - self._delay
         end = start + span
         self.now += span
@@ -68,8 +74,6 @@ class LinearSystem(Stateful):
         self._cursor = cursor
         self.output = output = sum(map(mul, self._c, self.x), self.feedthrough * values[cursor])
         self.mean = area / dt if span else output
-        if not len(values) % _TRIM_EVERY:
-            self._forget()
         return output
 
     def output_if(self, u: float) -> float:
@@ -139,6 +143,14 @@ class LinearSystem(Stateful):
         rows: list[list[float]] = np.delete(moved, n, axis=0)[:, : n + 1].tolist()
         self._transitions[span] = rows
         return rows
+
+
+def check_delay(model: TransferFunction, period: float, *key: str | int) -> None:
+    """Refuse a delay line too long to carry in a scan."""
+    if model.delay > MAX_DELAY_STEPS * period:
+        raise SettingsError(
+            key, f"the delay is over the limit of {MAX_DELAY_STEPS} periods: lengthen the period"
+        )
 
 
 def state_space(model: TransferFunction) -> tuple[Matrix, Matrix, Matrix, float]:

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from controller.durations import parse_duration, parse_number
 from controller.errors import BadInput, did_you_mean
 from controller.settings import as_number
 
 Value = float | bool | str
 Reason = Literal["unknown", "read_only", "type", "range", "state", "denied", "unavailable"]
 Access = Literal["read", "operator", "engineer"]
+
+_SWITCH_WORDS = {"true": True, "on": True, "1": True, "false": False, "off": False, "0": False}
 
 
 class Refused(BadInput):
@@ -44,6 +47,18 @@ class Point:
 
     def encode(self, value: Value) -> float:
         return float(self.choices.index(value) if isinstance(value, str) else value)
+
+    def from_text(self, value: object) -> object:
+        """What a person means by a text such as "2min", "1,5" or "true". Others pass unchanged."""
+        if not isinstance(value, str) or self.kind == "choice" or self.access == "read":
+            return value
+        text = value.strip().lower()
+        if self.kind == "bool":
+            return _SWITCH_WORDS.get(text, value)
+        try:
+            return parse_duration(text) if self.unit == "s" else parse_number(text)
+        except BadInput as error:
+            raise Refused("type", f"{self.path}: {error}") from None
 
     def accept(self, value: object) -> Value:
         """The value in this point's own type, if it may be written."""

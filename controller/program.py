@@ -1,5 +1,6 @@
 """The wired inputs, blocks and outputs of one file, stepped as one."""
 
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,10 +9,11 @@ from pathlib import Path
 
 from controller.blocks import BLOCKS
 from controller.blocks.base import Block, BlockSettings
+from controller.blocks.loop import Loop
 from controller.component import Component
 from controller.errors import SettingsError, did_you_mean
 from controller.point_table import PointTable
-from controller.points import Point
+from controller.points import Point, Value
 from controller.signals import Link, Signal
 from controller.tags import Input, InputSettings, Output, OutputSettings
 from controller.wiring import Wiring
@@ -53,6 +55,7 @@ class Program:
         for part in (*self.order, *reversed(self.order)):
             if isinstance(part, Block):
                 part.describe()
+        self.identities = {name: self._identity(part) for name, part in self.parts.items()}
         self.table = PointTable([*self.parts.values(), *beside])
         self.file_tuning = {
             path: self.table.read(path)
@@ -69,6 +72,20 @@ class Program:
         for feed_back in self._backward:
             feed_back()
         return [tag.raw for tag in self.outputs]
+
+    def apply(self, path: str, value: object) -> Value | None:
+        """Write a path and return its old value; or, with a table as value, command a loop."""
+        block = self.blocks.get(path)
+        if isinstance(value, dict) and isinstance(block, Loop):
+            block.command(value)
+            return None
+        return self.table.write(path, value)
+
+    def _identity(self, part: Component) -> list[str]:
+        """Its kind, its settings and who drives what with it: what a reload compares."""
+        kind = part.settings.type if isinstance(part, Block) else type(part).__name__
+        digest = f"{zlib.crc32(repr(part.settings).encode()):08x}"
+        return [kind, digest, " ".join(sorted(self.wiring.links.get(part.name, ())))]
 
     def _build(self, settings: ProgramSettings) -> None:
         wiring = self.wiring

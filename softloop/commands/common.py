@@ -1,8 +1,11 @@
 """Arguments and output that several commands share."""
 
 import argparse
+import getpass
 import json
 import math
+import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -49,6 +52,18 @@ def add_state_dir(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def password(prompt: str, *, confirm: bool = False) -> str:
+    """From SOFTLOOP_PASSWORD, the terminal or standard input; arguments show in process lists."""
+    if "SOFTLOOP_PASSWORD" in os.environ:
+        return os.environ["SOFTLOOP_PASSWORD"]
+    if not sys.stdin.isatty():
+        return sys.stdin.readline().rstrip("\r\n")
+    typed = getpass.getpass(prompt)
+    if confirm and getpass.getpass("Again: ") != typed:
+        raise BadInput("the two passwords differ")
+    return typed
 
 
 def print_json(result: object) -> None:

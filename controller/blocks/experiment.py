@@ -1,0 +1,149 @@
+"""The step or relay test of autotune. It runs in the scan, so it ends safely whatever else dies."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from controller.points import Refused
+from controller.signals import UNUSED, Signal
+from controller.state import Stateful
+
+STATES = (
+    "idle",
+    "running",
+    "done",
+    "aborted: bad signal",
+    "aborted: output limit",
+    "aborted: interlock or override",
+    "aborted: deviation limit",
+    "aborted: timeout",
+    "aborted: operator",
+    "aborted: restart",
+)
+_RUNNING, _DONE = 1, 2
+
+_QUIET_SCANS = 20
+_LEGS = {"step": 3, "relay": 7}
+_BAND_SHARE = {"step": 0.4, "relay": 0.2}  # of the allowed deviation
+
+
+class Experiment(Stateful):
+    """Holds the output to learn the noise, then moves it up and down about a centre.
+
+    A leg ends when the measurement has left a band about its start, or has settled. That one rule
+    serves integrating and self-regulating plants, and the first leg shows the sign of the gain.
+    """
+
+    STATE = ("status", "outcome", "origin", "running", "plan", "progress")
+
+    def __init__(self) -> None:
+        self.status = self.outcome = 0
+        self.running = False
+        self.origin = 0.0
+        self.plan: list[float] = []
+        self.progress: list[float] = []
+
+    def start(
+        self, order: Mapping[str, Any], output: float, pv: float, limits: tuple[float, float]
+    ) -> None:
+        amplitude, kind = order["amplitude"], order["kind"]
+        centre = order.get("centre", output)
+        if not (limits[0] <= centre - amplitude and centre + amplitude <= limits[1]):
+            raise Refused(
+                "range",
+                f"a test of \u00b1{amplitude:g} about {centre:.4g} would pass the output limits",
+            )
+        band = _BAND_SHARE[kind] * order["deviation"]
+        self.plan = [centre, amplitude, pv, order["deviation"], band, order["timeout"], _LEGS[kind]]
+        self.progress = _Progress(pv).as_list()
+        self.origin, self.status, self.outcome, self.running = output, _RUNNING, 0, True
+
+    def abort(self, why: str) -> None:
+        """Take the output back to where it was, then end."""
+        if self.running and not self.outcome:
+            self.outcome = STATES.index(why)
+
+    def cancel(self, why: str) -> None:
+        self.status, self.running = STATES.index(why), False
+
+    def state(self) -> dict[str, Any]:
+        return super().state() if self.running else {"status": self.status}
+
+    def step(self, pv: Signal, use: int, output: float, dt: float) -> float:
+        """The output that the test wants now."""
+        centre, amplitude, start, deviation, band, timeout, legs = self.plan
+        progress = _Progress.from_list(self.progress)
+        progress.elapsed += dt
+        if not pv.good:
+            self.abort("aborted: bad signal")
+        elif use:
+            self.abort(
+                "aborted: interlock or override" if use >= UNUSED else "aborted: output limit"
+            )
+        elif abs(pv.value - start) > deviation:
+            self.abort("aborted: deviation limit")
+        elif progress.elapsed > timeout:
+            self.abort("aborted: timeout")
+        elif not self.outcome:
+            progress.observe(pv.value, start, band)
+            self.outcome = _DONE if progress.leg > legs else 0
+        self.progress = progress.as_list()
+        if self.outcome:
+            if use & UNUSED or output == self.origin:
+                self.cancel(STATES[self.outcome])
+            return self.origin
+        return centre + amplitude * progress.direction
+
+
+class _Progress:
+    def __init__(self, pv: float) -> None:
+        self.elapsed = self.leg = self.sign = self.noise = 0.0
+        self.last = self.leg_start = pv
+        self.scans = self.total = self.count = 0.0
+        self.earlier_mean = pv
+        self.next_look = float(_QUIET_SCANS)
+
+    def as_list(self) -> list[float]:
+        return list(vars(self).values())
+
+    @classmethod
+    def from_list(cls, values: list[float]) -> "_Progress":
+        progress = cls(0.0)
+        vars(progress).update(zip(list(vars(progress)), values, strict=True))
+        return progress
+
+    @property
+    def direction(self) -> float:
+        return 0.0 if not self.leg else 1.0 if self.leg % 2 else -1.0
+
+    def observe(self, pv: float, start: float, band: float) -> None:
+        self.scans += 1
+        self.total += pv
+        self.count += 1
+        if not self.leg:
+            self.noise += (pv - self.last) ** 2 / (2 * _QUIET_SCANS)  # a variance
+            self.last = pv
+            if self.scans >= _QUIET_SCANS:
+                self._next_leg(self.total / self.count)
+            return
+        self.last += (pv - self.last) / 4  # smoothed, so that one noisy sample ends no leg
+        away = self.last - start
+        if away * self.sign * self.direction > band or (not self.sign and abs(away) > band):
+            self._next_leg(self.last)
+        elif self.scans >= self.next_look:
+            # Looks come ever further apart: a ramp moves by a fixed share between two, a lag not.
+            mean = self.total / self.count
+            moved = abs(mean - self.leg_start)
+            if moved > 4 * math.sqrt(self.noise) and abs(mean - self.earlier_mean) < 0.05 * moved:
+                self._next_leg(mean)
+            else:
+                self.earlier_mean, self.next_look = mean, 1.4 * self.scans
+                self.total = self.count = 0.0
+
+    def _next_leg(self, pv: float) -> None:
+        if self.leg == 1:
+            self.sign = math.copysign(1.0, pv - self.leg_start)
+        self.leg += 1
+        self.leg_start = self.earlier_mean = self.last = pv
+        self.scans = self.total = self.count = 0.0
+        self.next_look = float(_QUIET_SCANS)

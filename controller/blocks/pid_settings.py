@@ -1,0 +1,181 @@
+"""The keys of a `pid` block, and its gains in both forms."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import Field, model_validator
+
+from controller.blocks.loop import LoopSettings
+from controller.blocks.smith_design import SmithSettings
+from controller.errors import SettingsError
+from controller.settings import (
+    Duration,
+    Model,
+    NotNegative,
+    Number,
+    PositiveDuration,
+    Settings,
+    Source,
+    Switch,
+)
+from controller.transfer_function import TransferFunction
+
+IDEAL_KEYS = ("kc", "ti", "td")
+PARALLEL_KEYS = ("kp", "ki", "kd")
+
+
+class Gains(NamedTuple):
+    """The parallel form, which the block runs."""
+
+    kp: float
+    ki: float
+    kd: float
+
+    @classmethod
+    def from_ideal(cls, kc: float, ti: float | None, td: float | None) -> Self:
+        return cls(kc, kc / ti if ti else 0.0, kc * (td or 0.0))
+
+    def ideal(self) -> tuple[float, float, float]:
+        """kc, ti and td, with 0 for none."""
+        kp, ki, kd = self
+        return kp, kp / ki if ki else 0.0, kd / kp if kp else 0.0
+
+
+class SchedulePoint(Settings):
+    at: Number
+    kc: Number
+    ti: PositiveDuration | None = None
+    td: Duration | None = None
+
+
+class Schedule(Settings):
+    by: str
+    points: Annotated[tuple[SchedulePoint, ...], Field(min_length=2, max_length=100)]
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        for index, point in enumerate(self.points):
+            if index and point.at <= self.points[index - 1].at:
+                raise SettingsError(("points", index, "at"), "the points must be in rising order")
+            if point.kc * self.points[0].kc <= 0:
+                raise SettingsError(("points", index, "kc"), "the gains must all have one sign")
+        return self
+
+
+class PidSettings(LoopSettings):
+    kc: Number | None = None
+    ti: PositiveDuration | None = None
+    td: Duration | None = None
+    kp: Number | None = None
+    ki: Number | None = None
+    kd: Number | None = None
+    schedule: Schedule | None = None
+    b: NotNegative = 1.0
+    c: NotNegative = 0.0
+    derivative_filter: Duration | None = None
+    anti_windup: Literal["clamping", "back_calculation", "external_reset"] = "clamping"
+    tracking_time: PositiveDuration | None = None
+    reset_signal: str | None = None
+    feedforward: Source | None = None
+    model: Model | None = None
+    guard: Switch = True
+    smith: SmithSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        table = dict(table)
+        if isinstance(table.get("anti_windup"), str):
+            table["anti_windup"] = table["anti_windup"].replace("-", "_")
+        if isinstance(table.get("smith"), dict) and table.get("time_unit"):
+            table["smith"] = {"time_unit": table["time_unit"], **table["smith"]}
+        if table.get("ti") == 0:
+            raise SettingsError(("ti",), "must be above 0; leave it out for no integral action")
+        return table
+
+    @model_validator(mode="after")
+    def _check_gains(self) -> Self:
+        ideal = [key for key in IDEAL_KEYS if getattr(self, key) is not None]
+        parallel = [key for key in PARALLEL_KEYS if getattr(self, key) is not None]
+        if ideal and parallel:
+            raise SettingsError((parallel[0],), "give kc, ti, td or kp, ki, kd, not both")
+        if self.schedule and (ideal or parallel):
+            raise SettingsError(
+                ((ideal or parallel)[0],), "with a schedule, its points hold the gains"
+            )
+        if self.schedule and self.smith:
+            raise SettingsError(("schedule",), "a predictor's one model cannot follow a schedule")
+        if self.kc is None and not parallel and not self.schedule:
+            raise SettingsError(("kc",), "this key is required (or give kp, ki and kd)")
+        kp, ki, kd = self.gains
+        if not (kp or ki):
+            raise SettingsError(("kp" if parallel else "kc",), "the gain cannot be 0")
+        if min(kp, ki, kd) < 0 < max(kp, ki, kd):
+            raise SettingsError((parallel[-1],), "kp, ki and kd must have the same sign")
+        if self.reset_signal and self.anti_windup != "external_reset":
+            raise SettingsError(("reset_signal",), 'this needs anti_windup = "external_reset"')
+        return self
+
+    @property
+    def is_parallel(self) -> bool:
+        return self.kc is None and self.schedule is None
+
+    @property
+    def gains(self) -> Gains:
+        """With a schedule, those of its first point."""
+        given = self.schedule.points[0] if self.schedule else self
+        if given.kc is not None:
+            return Gains.from_ideal(given.kc, given.ti, given.td)
+        return Gains(self.kp or 0.0, self.ki or 0.0, self.kd or 0.0)
+
+    def gain_values(self) -> dict[str, float]:
+        """Both forms by key, with 0 for none."""
+        ideal = (self.kc, self.ti or 0.0, self.td or 0.0) if self.kc else self.gains.ideal()
+        return dict(zip(IDEAL_KEYS + PARALLEL_KEYS, (*ideal, *self.gains), strict=True))
+
+    def in_own_form(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Changes of gains, restated in the form that the file uses."""
+        own, other = (
+            (PARALLEL_KEYS, IDEAL_KEYS) if self.is_parallel else (IDEAL_KEYS, PARALLEL_KEYS)
+        )
+        if not changes.keys() & set(other):
+            return changes
+        first, second, third = ((self.gain_values() | changes)[key] for key in other)
+        if self.is_parallel and (not first or second < 0 or third < 0):
+            raise SettingsError((), "kc cannot be 0, nor ti or td negative")
+        restated = (
+            Gains.from_ideal(first, second, third)
+            if self.is_parallel
+            else Gains(first, second, third).ideal()
+        )
+        kept = {key: value for key, value in changes.items() if key not in other}
+        return kept | dict(zip(own, restated, strict=True))
+
+    def filter_time(self, gains: Gains) -> float:
+        """The derivative filter's time constant."""
+        if self.derivative_filter is not None:
+            return self.derivative_filter
+        return gains.ideal()[2] / 10
+
+    def feedback_law(self) -> TransferFunction:
+        """What the block does to the error, as a transfer function."""
+        kp, ki, kd = gains = self.gains
+        law = TransferFunction([kp])
+        if ki:
+            law += TransferFunction([ki], [1, 0])
+        if kd:
+            law += TransferFunction([kd, 0], [self.filter_time(gains), 1])
+        return law
+
+    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+        yield from super().warnings(period)
+        kc, ti, td = self.gains.ideal()
+        if 0 < ti < 2 * period:
+            yield "ti", "is shorter than two periods, which the scan cannot follow"
+        if td and self.derivative_filter and self.derivative_filter > td:
+            yield "derivative_filter", "is a time constant, and longer than td: td/10 is usual"
+        model = self.model or (self.smith.model if self.smith else None)
+        if model and model.is_stable and model.gain * (kc or self.gains.ki) < 0:
+            yield "kc", "has the opposite sign of the model's gain, so the loop runs away"

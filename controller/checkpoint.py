@@ -1,0 +1,107 @@
+"""Carries tuning and state from one program into another: on restart, reload and replay."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from controller.blocks.base import Block
+from controller.points import Refused, Value
+from controller.program import Program
+from controller.state import State
+
+Tuning = dict[str, dict[str, Value]]
+"""By path, for values changed live: {"file": what the file said then, "live": the value}."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    tuning: Tuning = field(default_factory=dict)
+    parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+def changed_tuning(in_file: Mapping[str, Value], read: Callable[[str], Value]) -> Tuning:
+    live = {path: read(path) for path in in_file}
+    return {
+        path: {"file": value, "live": live[path]}
+        for path, value in in_file.items()
+        if live[path] != value
+    }
+
+
+def capture_parts(program: Program) -> dict[str, State]:
+    return {
+        name: {"identity": program.identities[name], "state": part.state()}
+        for name, part in program.parts.items()
+    }
+
+
+def capture(program: Program) -> Checkpoint:
+    return Checkpoint(
+        changed_tuning(program.file_tuning, program.table.read), capture_parts(program)
+    )
+
+
+def adopt(
+    program: Program, saved: Checkpoint, after: Literal["scan", "stop", "long stop"]
+) -> list[str]:
+    """Load a checkpoint into a fresh program. Returns lines that say what came from where.
+
+    After a scan, with the same file, the program goes on exactly as the saved one would have.
+    After a stop the devices are at their safe values, and blocks resume from their old outputs.
+    After a long stop only the tuning and each block's `LASTING` state are kept.
+    """
+    notes = _adopt_tuning(program, saved.tuning)
+    rewired = set()
+    for name, part in program.parts.items():
+        kind, settings, consumers = program.identities[name]
+        old_kind, old_settings, old_consumers = saved.parts.get(name, {}).get("identity", [""] * 3)
+        if kind == old_kind and after == "long stop":
+            state = saved.parts[name]["state"]
+            part.restore({key: state[key] for key in part.LASTING if key in state})
+        elif kind == old_kind and (after == "scan" or isinstance(part, Block)):
+            part.restore(saved.parts[name]["state"])
+            if isinstance(part, Block) and (after == "stop" or settings != old_settings):
+                part.resume()
+        if kind != old_kind or consumers != old_consumers:
+            rewired.add(name)
+    if after == "scan":
+        for component, steps in program.backward:
+            if isinstance(component, Block) and component.name in rewired:
+                for merge in steps[: -1 if component.feeds_back else None]:
+                    merge()
+                if component.name in program.wiring.links:
+                    component.take_over(component.out.use.applied)
+            for step in steps:
+                step()
+    program.table.refresh()
+    return notes
+
+
+def _adopt_tuning(program: Program, tuning: Tuning) -> list[str]:
+    notes = []
+    kept: dict[str, dict[str, Value]] = {}
+    for path, values in tuning.items():
+        in_file = program.file_tuning.get(path)
+        if in_file is None:
+            notes.append(
+                f"{path} is no longer in the file; its retained {values['live']} is dropped"
+            )
+        elif in_file != values["file"]:
+            notes.append(f"{path} = {in_file} from the edited file (was {values['live']} live)")
+        else:
+            name, _, key = path.partition(".")
+            kept.setdefault(name, {})[key] = values["live"]
+    for name, live in kept.items():
+        try:
+            program.parts[name].tune(live)
+        except Refused as error:
+            notes.append(
+                f"{name} keeps the file's values, as its retained ones do not fit: {error}"
+            )
+        else:
+            path = program.parts[name].path
+            notes += [
+                f"{path(key)} = {value} retained (the file has {program.file_tuning[path(key)]})"
+                for key, value in live.items()
+            ]
+    return notes

@@ -1,0 +1,69 @@
+"""The plants of one file, wired to each other and to the controller's outputs."""
+
+import math
+from collections.abc import Collection, Mapping
+
+from controller.errors import SettingsError, did_you_mean
+from plant_emulator.plants import PLANTS
+from plant_emulator.plants.base import Plant, PlantSettings
+
+_MAX_SUBSTEPS = 20
+
+
+class Actuator:
+    """One of the controller's outputs. Until it is first written, it leaves its plants at rest."""
+
+    def __init__(self) -> None:
+        self.mean = math.nan
+
+
+class Process:
+    """Each plant is driven by the exact mean of its inputs over a step. Recycles are allowed."""
+
+    def __init__(
+        self, plants: Mapping[str, PlantSettings], outputs: Collection[str], period: float
+    ) -> None:
+        self.actuators = {name: Actuator() for name in outputs}
+        self.plants = {name: PLANTS[p.type](name, p, period) for name, p in plants.items()}
+        self._steps: list[tuple[Plant, list[tuple[Actuator | Plant, float]]]] = []
+        self._placed: set[str] = set()
+        for name in plants:
+            self._place(name, 0)
+        upstream = [s for _, feeds in self._steps for s, _ in feeds if isinstance(s, Plant)]
+        self._longest_step = min((plant.fastest for plant in upstream), default=math.inf) / 10
+        for plant, feeds in self._steps:
+            plant.settle(sum(w * s.mean for s, w in feeds if isinstance(s, Plant)))
+
+    def advance(self, dt: float) -> None:
+        count = 1
+        if dt > self._longest_step:
+            count = min(math.ceil(dt / self._longest_step), _MAX_SUBSTEPS)
+            dt /= count
+        for _ in range(count):
+            for plant, feeds in self._steps:
+                u = 0.0
+                for source, weight in feeds:
+                    u += weight * source.mean
+                plant.advance(u if u == u else plant.rest_input, dt)
+
+    def _place(self, name: str, depth: int) -> None:
+        """Put a plant after those that feed it. In a recycle one input is a step old."""
+        if name in self._placed:
+            return
+        location = ("plant", name, "input")
+        if depth > 200:
+            raise SettingsError(location, "more than 200 plants are in series")
+        self._placed.add(name)
+        plant = self.plants[name]
+        feeds: list[tuple[Actuator | Plant, float]] = []
+        for source, weight in plant.settings.input.items():
+            other = source.removeprefix("plant.")
+            if source in self.actuators:
+                feeds.append((self.actuators[source], weight))
+            elif other in self.plants and other != name:
+                self._place(other, depth + 1)
+                feeds.append((self.plants[other], weight))
+            else:
+                hint = did_you_mean(source, [*self.actuators, *self.plants.keys() - {name}])
+                raise SettingsError(location, f'no output or other plant named "{source}".{hint}')
+        self._steps.append((plant, feeds))

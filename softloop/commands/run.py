@@ -1,0 +1,41 @@
+"""softloop run"""
+
+import argparse
+from pathlib import Path
+
+from softloop.commands import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_file(parser)
+    parser.add_argument("--emulate", action="store_true", help="use the plants, never hardware")
+    parser.add_argument("--cold", action="store_true", help="ignore the retained state")
+    add_run_options(parser)
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--duration", type=common.duration, metavar="T", help="stop after this long"
+    )
+    common.add_state_dir(parser)
+    parser.add_argument("--summary", type=Path, metavar="OUT.json", help="write the scan's timing")
+
+
+def run(args: argparse.Namespace) -> int:
+    import os
+
+    # Nothing here needs BLAS threads, and starting them delays the first output.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from softloop.config.loader import load
+    from softloop.runtime.launch import launch
+    from softloop.storage.folder import StateFolder
+
+    launch(
+        load(args.file),
+        StateFolder.of(args.file, args.state_dir),
+        emulate=args.emulate,
+        cold=args.cold,
+        duration=args.duration,
+        summary=args.summary,
+    )
+    return 0

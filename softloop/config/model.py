@@ -1,0 +1,107 @@
+"""A checked file, and the objects that are built from it."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from controller.blocks.base import BlockSettings
+from controller.component import Component
+from controller.driver import Device, Driver
+from controller.errors import BadInput, SettingsError
+from controller.program import Program, ProgramSettings
+from controller.scenario import ScenarioSettings
+from controller.tags import InputSettings, OutputSettings
+from io_drivers import DRIVERS
+from plant_emulator.plants.base import PlantSettings
+from plant_emulator.process import Process
+from softloop.config.sections import (
+    ControllerSettings,
+    HistorySettings,
+    OpcUaSettings,
+    WebSettings,
+)
+from softloop.config.text import line_of
+
+
+@dataclass(frozen=True)
+class Config:
+    """One controller file, read and checked."""
+
+    path: Path
+    text: str = field(repr=False)
+    controller: ControllerSettings
+    opcua: OpcUaSettings
+    web: WebSettings
+    history: HistorySettings
+    devices: Mapping[str, Device[Any]]
+    inputs: Mapping[str, InputSettings]
+    outputs: Mapping[str, OutputSettings]
+    blocks: Mapping[str, BlockSettings]
+    plants: Mapping[str, PlantSettings]
+    scenario: ScenarioSettings
+
+    @property
+    def name(self) -> str:
+        return self.controller.name or self.path.stem
+
+    @property
+    def period(self) -> float:
+        return self.controller.period
+
+    def program(self, beside: Iterable[Component] = ()) -> Program:
+        settings = ProgramSettings(
+            self.period, self.inputs, self.outputs, self.blocks, self.path.absolute().parent
+        )
+        with located(self.path, self.text):
+            return Program(settings, beside)
+
+    def process(self) -> Process:
+        with located(self.path, self.text):
+            return Process(self.plants, self.outputs, self.period)
+
+    def drivers(self) -> list[Driver[Any]]:
+        return [DRIVERS[device.settings.driver](device) for device in self.devices.values()]
+
+    def links(self) -> list[list[Device[Any]]]:
+        """The devices, grouped by the socket or bus that they share."""
+        groups: dict[Hashable, list[Device[Any]]] = {}
+        for name, device in self.devices.items():
+            link = device.settings.link()
+            groups.setdefault(name if link is None else (device.settings.driver, link), []).append(
+                device
+            )
+        return list(groups.values())
+
+    def redirected(self, keys: Mapping[str, Mapping[str, object]]) -> "Config":
+        """A copy in which some keys of some devices are replaced."""
+        devices = {
+            name: replace(device, settings=device.settings.changed(**keys.get(name, {})))
+            for name, device in self.devices.items()
+        }
+        return replace(self, devices=devices)
+
+    def require_devices(self) -> None:
+        """Refuse a file that can only be simulated."""
+        for section, tags in (("inputs", self.inputs), ("outputs", self.outputs)):
+            for name, tag in tags.items():
+                if tag.device is None:
+                    cause = "it has no device, so the file can be simulated but not run"
+                    raise BadInput(self.locate(SettingsError((section, name), cause)))
+
+    def locate(self, error: SettingsError) -> str:
+        return _with_line(self.path, self.text, error)
+
+
+@contextmanager
+def located(path: Path, text: str) -> Iterator[None]:
+    """Put the file and line in front of any error about a key."""
+    try:
+        yield
+    except SettingsError as error:
+        raise BadInput(_with_line(path, text, error)) from None
+
+
+def _with_line(path: Path, text: str, error: SettingsError) -> str:
+    return f"{path}:{line_of(text, error.location)}: {error}"

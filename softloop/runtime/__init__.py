@@ -1,0 +1,1 @@
+"""The processes of a running controller, and what connects them."""

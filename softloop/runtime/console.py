@@ -1,0 +1,63 @@
+"""Log lines and the live table. A thread writes them, so a blocked terminal blocks nothing else."""
+
+import contextlib
+import logging
+import os
+import queue
+import re
+import shutil
+import sys
+import threading
+from collections.abc import Sequence
+
+from softloop.commands.common import format_table
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+class Console(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+        self.is_live = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+        self._queue: queue.Queue[str | list[str] | None] = queue.Queue(2000)
+        self._lost = 0
+        self._thread = threading.Thread(target=self._write_all, daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            record.msg = f"{record.levelname.lower()}: {record.msg}"
+        try:
+            if self._lost:
+                self._queue.put_nowait(f"({self._lost} log lines were lost to a blocked terminal)")
+                self._lost = 0
+            self._queue.put_nowait(_CONTROL.sub("?", self.format(record)))
+        except queue.Full:
+            self._lost += 1
+
+    def show(self, rows: Sequence[Sequence[str]]) -> None:
+        """Keep this table below the log lines."""
+        if self._queue.empty():
+            width, height = shutil.get_terminal_size()
+            lines = ["", *_CONTROL.sub("?", format_table(rows)).split("\n")]
+            self._queue.put_nowait([line[: width - 1] for line in lines[: max(height - 2, 1)]])
+
+    def finish(self) -> None:
+        with contextlib.suppress(queue.Full):
+            self._queue.put(None, timeout=0.5)
+            self._thread.join(0.5)
+
+    def _write_all(self) -> None:
+        table: list[str] = []
+        while (item := self._queue.get()) is not None:
+            text = f"\x1b[{len(table)}F\x1b[J" if table else ""
+            if isinstance(item, str):
+                text += f"{item}\n"
+            else:
+                table = item
+            data = (text + "".join(f"{line}\n" for line in table)).encode(errors="replace")
+            # Straight to the descriptor: a thread stuck in sys.stdout would hold its lock at exit.
+            with contextlib.suppress(OSError):
+                while data:
+                    data = data[os.write(1, data) :]

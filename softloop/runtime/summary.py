@@ -1,0 +1,38 @@
+"""The timing of a whole run, over all its scan processes."""
+
+from typing import Any
+
+from controller.ticks import Lateness
+
+Statistics = tuple[int, int, dict[int, int], float]  # scans, missed, histogram, worst
+
+_NONE: Statistics = (0, 0, {}, 0.0)
+
+
+class Summary:
+    def __init__(self) -> None:
+        self.realtime = False
+        self.restarts = 0
+        self._scans = self._missed = 0
+        self._lateness = Lateness()
+        self._current = _NONE
+
+    def update(self, statistics: Statistics) -> None:
+        self._current = statistics
+
+    def scan_ended(self) -> None:
+        (scans, missed, counts, worst), self._current = self._current, _NONE
+        self._scans += scans
+        self._missed += missed
+        self._lateness.counts.update(counts)
+        self._lateness.worst = max(self._lateness.worst, worst)
+
+    def final(self) -> dict[str, Any]:
+        self.scan_ended()
+        return {
+            "scans": self._scans,
+            "missed": self._missed,
+            "realtime": self.realtime,
+            "lateness_us": self._lateness.summary(),
+            "restarts": self.restarts,
+        }

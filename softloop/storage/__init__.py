@@ -1,0 +1,1 @@
+"""What a controller keeps on disk, in its state folder."""
