@@ -1,8 +1,12 @@
-"""Finds a TCP port for a face."""
+"""Gives a face a TCP port."""
 
+import asyncio
+import contextlib
 import logging
 import os
 import socket
+from asyncio import StreamReader, StreamWriter
+from collections.abc import Awaitable, Callable
 
 from controller.errors import BadInput
 from plant_emulator.faces.base import Place
@@ -26,3 +30,37 @@ def listen(place: Place, port: int, device: str) -> socket.socket:
     listener = socket.create_server((place.host, 0), family=family)
     log.warning("%s; using port %d", problem, listener.getsockname()[1])
     return listener
+
+
+class StreamServer:
+    """Runs a coroutine for each client, and ends them all when it stops."""
+
+    def __init__(self, serve: Callable[[StreamReader, StreamWriter], Awaitable[None]]) -> None:
+        self._serve = serve
+        self._server: asyncio.Server | None = None
+        self.clients: dict[asyncio.Task[None], StreamWriter] = {}
+
+    async def start(self, place: Place, port: int, device: str) -> int:
+        """Returns the port that it got."""
+        listener = listen(place, port, device)
+        self._server = await asyncio.start_server(self._accept, sock=listener)
+        return int(listener.getsockname()[1])
+
+    async def stop(self) -> None:
+        if self._server:
+            self._server.close()
+        for writer in self.clients.values():
+            writer.transport.abort()
+        await asyncio.gather(*self.clients)
+
+    def _accept(self, reader: StreamReader, writer: StreamWriter) -> None:
+        if self._server and not self._server.is_serving():
+            writer.transport.abort()
+            return
+        task = asyncio.create_task(self._attend(reader, writer))
+        self.clients[task] = writer
+        task.add_done_callback(self.clients.pop)
+
+    async def _attend(self, reader: StreamReader, writer: StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(EOFError, OSError):
+            await self._serve(reader, writer)

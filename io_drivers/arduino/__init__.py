@@ -1,0 +1,1 @@
+"""Boards that run the sketch in firmware/softloop_io."""

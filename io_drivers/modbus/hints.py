@@ -1,0 +1,71 @@
+"""Guesses at why a Modbus reading looks wrong, by trying the usual mistakes. It only reads."""
+
+import itertools
+from typing import Any
+
+from controller.driver import DeviceError
+from controller.tags import InputSettings
+from io_drivers.modbus.fields import Address, Field
+from io_drivers.modbus.messages import Refusal, read_request
+from io_drivers.modbus.unit import ModbusUnit
+
+# Floats with their bytes in the wrong order are nearly always beyond these.
+_TINY, _HUGE = 1e-6, 1e9
+_SIBLING_TABLES = {"input": "holding", "holding": "input", "coil": "discrete", "discrete": "coil"}
+_SIBLING_TYPES = {"uint16": "int16", "uint32": "int32", "int16": "uint16", "int32": "uint32"}
+
+
+def is_believable(field: Field, raw: float) -> bool:
+    settings = field.tag.settings
+    assert isinstance(settings, InputSettings)
+    low, high = settings.plausible
+    odd_float = field.is_float and (
+        0 < abs(raw) < _TINY or (abs(raw) > _HUGE and not settings.range)
+    )
+    return low <= settings.to_value(raw) <= high and not odd_float
+
+
+async def hints_for(unit: ModbusUnit[Any], field: Field, raw: float) -> list[str]:
+    """The changes to this input's keys that would give a believable reading."""
+    if is_believable(field, raw):
+        return []
+    hints = []
+    for why, changes in _suspects(field):
+        try:
+            other = Field(
+                field.tag._replace(settings=field.tag.settings.changed(**changes)),
+                field.word_order,
+                field.byte_order,
+            )
+            data = await unit.fetch(read_request(other.table, other.start, other.end - other.start))
+        except (Refusal, ValueError):
+            continue
+        except DeviceError:
+            break
+        reading = other.decode(data, other.start)
+        # Unused registers read 0, so that says little unless the tag's own were refused.
+        if is_believable(other, reading) and (reading or field.name in unit.problems):
+            keys = " and ".join(f'{key} = "{value}"' for key, value in changes.items())
+            value = other.tag.settings.to_value(reading)
+            hints.append(f"{why}? With {keys} it reads {value:.6g}")
+    return hints or ["this reading looks wrong. Check address, type, word order and raw_range"]
+
+
+def _suspects(field: Field) -> list[tuple[str, dict[str, object]]]:
+    suspects: list[tuple[str, dict[str, object]]] = []
+    orders = {"word_order": field.word_order} if field.end - field.start > 1 else {}
+    if field.type != "bool":
+        orders["byte_order"] = field.byte_order
+    for count in (1, 2):
+        for keys in itertools.combinations(orders, count):
+            why = "wrong " + " and ".join(keys).replace("_", " ")
+            suspects.append((why, {k: "little" if orders[k] == "big" else "big" for k in keys}))
+    if field.type in _SIBLING_TYPES:
+        suspects.append(("wrong sign", {"type": _SIBLING_TYPES[field.type]}))
+    table, number, bit = field.address
+    for step in (-1, 1):
+        suspects.append(
+            ("address off by one", {"address": str(Address(table, number + step, bit))})
+        )
+    sibling = Address(_SIBLING_TABLES[table], number, bit)
+    return [*suspects, ("wrong table", {"address": str(sibling)})]

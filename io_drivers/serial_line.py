@@ -1,0 +1,208 @@
+"""A serial port that never blocks the event loop, and says why it cannot be used."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import threading
+import time
+from collections.abc import Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Annotated
+
+import serial
+from pydantic import AfterValidator, Field
+
+from controller.driver import DeviceError, DeviceSettings
+from controller.errors import BadInput
+from controller.settings import Whole
+
+SOCKET_PREFIX = "socket://"
+BUFFER_LIMIT = 4096
+
+_CAUSES = {
+    errno.ENOENT: 'there is no such port. Is it plugged in? "softloop probe" lists the ports',
+    errno.EACCES: 'permission denied. Join the dialout group with "sudo usermod -aG dialout '
+    '$USER", then log in again',
+    errno.EAGAIN: "another program is using it. Close that one first",
+    errno.EBUSY: "another program is using it. Close that one first",
+    errno.EINVAL: "it does not accept this baud, parity or stop_bits",
+    errno.EISDIR: "it is not a serial port",
+    errno.ENOTTY: "it is not a serial port",
+}
+
+
+def _port(name: str) -> str:
+    # pyserial's other URLs include one that picks a port by pattern.
+    if not name.strip() or "\0" in name or "://" in name.removeprefix(SOCKET_PREFIX):
+        raise BadInput(
+            'expected a port such as "/dev/ttyUSB0", "COM3" or "socket://host:port". '
+            '"softloop probe" lists the ports'
+        )
+    return name
+
+
+Baud = Annotated[Whole, Field(ge=50, le=12_000_000)]
+
+
+class SerialSettings(DeviceSettings):
+    port: Annotated[str, Field(max_length=500), AfterValidator(_port)]
+    baud: Baud = 115200
+
+    def link(self) -> Hashable:
+        return self.port
+
+
+class SerialLine:
+    """Collects what arrives in `received`. Once it has failed, it stays failed."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.received = bytearray()
+        self.received_at = 0.0
+        self.failure = ""
+        self._loop = asyncio.get_running_loop()
+        self._thread = ThreadPoolExecutor(1, "serial")  # opens, closes, and writes if need be
+        self._port: serial.Serial | None = None
+        self._descriptor: int | None = None
+        self._discarded = False
+        self._reader: threading.Thread | None = None
+        self._arrival: asyncio.Future[None] | None = None
+
+    async def open(self, baud: int, parity: str = "N", stop_bits: int = 1) -> None:
+        """Open the port for this process alone. `close` must follow, even if this fails."""
+        try:
+            await self._loop.run_in_executor(self._thread, self._open, baud, parity, stop_bits)
+        except Exception as error:  # termios.error among them, which Windows does not have
+            self.failure = f"cannot open {self.name}: {_cause(error)}"
+            raise DeviceError(self.failure) from None
+        assert self._port
+        if os.name == "posix" and not self.name.startswith(SOCKET_PREFIX):
+            self._descriptor = self._port.fileno()
+            self._loop.add_reader(self._descriptor, self._read_ready)
+        else:
+            self._reader = threading.Thread(target=self._read_blocking, daemon=True)
+            self._reader.start()
+
+    def send(self, data: bytes) -> None:
+        if not self.failure:
+            try:
+                self._write(data)
+            except BlockingIOError:
+                self._fail("takes no more data")
+            except OSError:
+                self._fail()
+        if self.failure:
+            raise DeviceError(self.failure)
+
+    def discard(self) -> None:
+        """Forget all that has arrived, so that none of it passes for the next answer."""
+        if self._descriptor is not None and not self.failure:
+            with contextlib.suppress(OSError):
+                self._discarded |= bool(os.read(self._descriptor, BUFFER_LIMIT))
+        self.received.clear()
+
+    async def wait(self, deadline: float) -> bool:
+        """True once more has arrived; False at the deadline, which is in monotonic time."""
+        before, left = self.received_at, deadline - time.monotonic()
+        if not self.failure and left > 0:
+            self._arrival = self._loop.create_future()
+            timer = self._loop.call_later(left, self._wake)
+            try:
+                await self._arrival
+            finally:
+                timer.cancel()
+        if self.failure:
+            raise DeviceError(self.failure)
+        return self.received_at != before
+
+    async def close(self) -> None:
+        self._fail("was closed")
+        closed: Future[None] = self._thread.submit(self._close)
+        self._thread.shutdown(wait=False)
+        await asyncio.shield(asyncio.wrap_future(closed))
+
+    def _open(self, baud: int, parity: str, stop_bits: int) -> None:
+        self._port = serial.serial_for_url(
+            self.name,
+            baudrate=baud,
+            parity=parity,
+            stopbits=stop_bits,
+            timeout=0.05,
+            write_timeout=1,
+            exclusive=True,
+        )
+
+    def _close(self) -> None:
+        if self._reader:
+            self._reader.join()
+        if port := self._port:
+            with contextlib.suppress(Exception):  # an unplugged port fails in many ways
+                if port.out_waiting:  # or closing would wait half a minute for it to drain
+                    port.reset_output_buffer()
+            with contextlib.suppress(Exception):
+                port.close()
+
+    def _write(self, data: bytes) -> None:
+        if self._descriptor is None:
+            self._thread.submit(self._write_blocking, data)
+        elif os.write(self._descriptor, data) < len(data):
+            raise BlockingIOError
+
+    def _read_ready(self) -> None:
+        assert self._descriptor is not None
+        try:
+            data = os.read(self._descriptor, BUFFER_LIMIT)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if data:
+            self._take(data)
+        elif self._discarded:
+            self._discarded = False  # the loop saw bytes that `discard` has taken since
+        else:
+            self._fail()
+
+    def _read_blocking(self) -> None:
+        assert self._port
+        try:
+            while not self.failure:
+                if data := self._port.read(max(1, self._port.in_waiting)):
+                    self._loop.call_soon_threadsafe(self._take, data)
+        except (OSError, RuntimeError):
+            with contextlib.suppress(RuntimeError):  # the loop may be gone
+                self._loop.call_soon_threadsafe(self._fail)
+
+    def _write_blocking(self, data: bytes) -> None:
+        assert self._port
+        try:
+            if not self.failure:
+                self._port.write(data)
+        except OSError:
+            self._loop.call_soon_threadsafe(self._fail)
+
+    def _take(self, data: bytes) -> None:
+        self.received += data
+        del self.received[:-BUFFER_LIMIT]
+        # Windows' clock is coarse, and `wait` looks for a change.
+        self.received_at = max(time.monotonic(), self.received_at + 1e-6)
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._arrival and not self._arrival.done():
+            self._arrival.set_result(None)
+
+    def _fail(self, what: str = "has gone. Was it unplugged?") -> None:
+        if not self.failure and self._descriptor is not None:
+            self._loop.remove_reader(self._descriptor)
+        self.failure = self.failure or f"{self.name} {what}"
+        self._wake()
+
+
+def _cause(error: BaseException) -> str:
+    """pyserial wraps the system's error in its own, so look for the number in both."""
+    for source in (error, error.__context__):
+        if source and source.args and isinstance(source.args[0], int) and source.args[0] in _CAUSES:
+            return _CAUSES[source.args[0]]
+    return str(error)

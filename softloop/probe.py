@@ -1,0 +1,118 @@
+"""A first look at a rig: its serial ports, and one reading of each input. Nothing is written."""
+
+import asyncio
+import math
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from serial.tools.list_ports import comports
+
+from controller.driver import Device, DeviceError, Driver, Tag
+from controller.tags import InputSettings
+from io_drivers import DRIVERS
+from io_drivers.modbus.hints import hints_for
+from io_drivers.modbus.unit import ModbusUnit
+
+
+@dataclass
+class Port:
+    port: str
+    description: str
+    stable_name: str | None  # stays the same when the adapter is plugged in elsewhere
+    permitted: bool
+
+
+@dataclass
+class Reading:
+    name: str
+    device: str
+    address: str
+    raw: float
+    value: float
+    unit: str
+    quality: str
+    round_trip_ms: float | None
+    problem: str = ""
+    hints: list[str] = field(default_factory=list)
+
+
+@dataclass
+class DeviceReport:
+    name: str
+    driver: str
+    error: str = ""
+    round_trip_ms: float | None = None
+    readings: list[Reading] = field(default_factory=list)
+
+
+def serial_ports() -> list[Port]:
+    """The ports that the system knows. None is opened."""
+    stable = {os.path.realpath(link): str(link) for link in Path("/dev/serial/by-id").glob("*")}
+    return [
+        Port(
+            port.device,
+            "" if port.description == "n/a" else port.description,
+            stable.get(port.device),
+            os.name != "posix" or os.access(port.device, os.R_OK | os.W_OK),
+        )
+        for port in sorted(comports())
+    ]
+
+
+async def probe(links: Sequence[Sequence[Device[Any]]]) -> list[DeviceReport]:
+    """Devices on one link take turns, so that a round trip includes no waiting."""
+
+    async def in_turn(devices: Sequence[Device[Any]]) -> list[DeviceReport]:
+        return [await _probe(DRIVERS[device.settings.driver](device)) for device in devices]
+
+    return [report for link in await asyncio.gather(*map(in_turn, links)) for report in link]
+
+
+async def _probe(driver: Driver[Any]) -> DeviceReport:
+    device = driver.device
+    report = DeviceReport(device.name, device.settings.driver)
+    try:
+        await driver.prepare()
+        await driver.connect()
+        if device.inputs:
+            began = time.perf_counter()
+            raws = await driver.read()
+            report.round_trip_ms = 1000 * (time.perf_counter() - began)
+            report.readings = [
+                _judged(tag, raw, report, driver.problems.get(tag.name, ""))
+                for tag, raw in zip(device.inputs, raws, strict=True)
+            ]
+        if isinstance(driver, ModbusUnit):
+            for reading, place in zip(report.readings, driver.inputs, strict=True):
+                reading.hints = await hints_for(driver, place, reading.raw)
+    except Exception as error:  # a plug-in's bug should not hide the other devices
+        report.error = str(error) if isinstance(error, DeviceError | OSError) else repr(error)
+        report.readings = [_judged(tag, math.nan, report, "") for tag in device.inputs]
+    finally:
+        await driver.disconnect()
+        await driver.release()
+    return report
+
+
+def _judged(tag: Tag, raw: float, device: DeviceReport, problem: str) -> Reading:
+    settings = tag.settings
+    assert isinstance(settings, InputSettings)
+    value, (low, high) = settings.to_value(raw), settings.plausible
+    good = low <= value <= high
+    if not good and not problem:
+        problem = "no reading" if math.isnan(raw) else "far outside its range"
+    return Reading(
+        name=tag.name,
+        device=device.name,
+        address=settings.address,
+        raw=raw,
+        value=value,
+        unit=settings.unit,
+        quality="good" if good else "bad",
+        round_trip_ms=device.round_trip_ms,
+        problem=problem,
+    )
