@@ -1,0 +1,65 @@
+"""softloop identify: fit a model to a logged test."""
+
+import argparse
+from pathlib import Path
+
+from controller.durations import SECONDS_PER_UNIT
+from softloop.commands.common import add_json, duration, format_table, number, print_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("log", type=Path, help="CSV, TSV, space-aligned text or xlsx")
+    add("--time", metavar="C", help="the time column: a name, or a position from 1")
+    add("--input", metavar="C", help="the plant's input (the controller's output)")
+    add("--output", metavar="C", help="the plant's output (the measurement)")
+    add("--period", type=duration, metavar="T", help="time between rows, if no column has it")
+    add(
+        "--kind",
+        default="auto",
+        help="fopdt, sopdt, inverse-response, integrating or integrating-lag "
+        "(default: the simplest that is adequate)",
+    )
+    add(
+        "--start",
+        default="auto",
+        help="rest or moving: the plant's state at the first row (default: decided from the data)",
+    )
+    add("--input-before", type=number, metavar="U", help="the input before the first row")
+    add("--time-unit", choices=SECONDS_PER_UNIT, help="of the time column (default: its header's)")
+    add("--decimal", choices=["point", "comma"], help="for files where 1,234 is ambiguous")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--plot", type=Path, metavar="OUT", help="draw the fit (.png, .svg or .pdf)")
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from softloop.identification.identify import identify
+
+    result = identify(
+        args.log,
+        time=args.time,
+        input=args.input,
+        output=args.output,
+        period=args.period,
+        kind=args.kind,
+        start=args.start,
+        input_before=args.input_before,
+        time_unit=args.time_unit,
+        decimal=args.decimal,
+        sheet=args.sheet,
+        plot=args.plot,
+    )
+    if args.json:
+        values = {key: value for key, value in vars(result).items() if key != "fitted"}
+        print_json(values | {"model": str(result.model)})
+        return 0
+    rows = [("model", str(result.model)), ("kind", result.kind)]
+    for name, error in result.uncertainty.items():
+        unit = " s" if name != "gain" else " per s" if result.model.integrators else ""
+        rows.append((name.replace("_", " "), f"{getattr(result, name):.4g} ± {error:.2g}{unit}"))
+    rows.append(("fit", f"{result.fit_percent:.1f} %"))
+    print(*result.notes, "", format_table(rows), sep="\n")
+    for warning in result.warnings:
+        print(f"warning: {warning}")
+    return 0

@@ -1,0 +1,1 @@
+"""From a logged test to a model: reading logs and fitting them."""

@@ -1,0 +1,179 @@
+"""Decides which columns are the time, the input and the output, or says why it cannot."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from controller.errors import BadInput, did_you_mean
+from softloop.identification.cells import Floats
+from softloop.identification.file_formats import plain
+from softloop.identification.table import Column
+
+Choice = str | int | None
+Reader = Callable[[Column], Floats]
+
+_TIME_UNITS = {
+    1e-9: {"ns"},
+    1e-6: {"us", "\u03bcs", "micros", "microseconds"},
+    1e-3: {"ms", "msec", "millis", "milliseconds"},
+    1.0: {"s", "sec", "secs", "second", "seconds"},
+    60.0: {"min", "mins", "minute", "minutes"},
+    3600.0: {"h", "hr", "hrs", "hour", "hours"},
+    86400.0: {"d", "day", "days"},
+}
+_TIME = {"time", "timestamp", "datetime", "elapsed", "epoch", "zeit", "tiempo", "temps", "tid"}
+_COUNTER = {"index", "sample", "n", "k", "i", "row", "no", "nr", "id", "count", "scan", "unnamed"}
+_SETPOINT = {"r", "sp", "setpoint", "set", "ref", "reference", "target", "sv"}
+_INPUT = {"u", "input", "mv", "op", "co"}
+_OUTPUT = {"y", "pv", "measurement", "measured"}
+_ACTUATOR = {"valve", "heater", "control", "pwm", "duty", "pump", "command", "drive"}
+_QUALITY = {"quality", "status"}
+
+
+def words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()))
+
+
+def is_quality(column: Column) -> bool:
+    return bool(words(column.name) & _QUALITY)
+
+
+def time_unit_of(column: Column) -> float | None:
+    """The unit in a column's name or unit row, in seconds."""
+    said = words(f"{column.name} {column.unit}")
+    return next((seconds for seconds, names in _TIME_UNITS.items() if said & names), None)
+
+
+def pick(columns: Sequence[Column], choice: str | int, flag: str) -> Column:
+    """The column with this name, else the one at this position from 1."""
+    wanted = plain(str(choice)).strip()
+    spellings: list[Callable[[str], str]] = [
+        str,
+        _folded,
+        lambda name: _folded(re.sub(r"[(\[].*", "", name)),
+    ]
+    for spell in spellings if isinstance(choice, str) and wanted else []:
+        found = [c for c in columns if c.name and spell(c.name) == spell(wanted)]
+        if len(found) > 1:
+            positions = " and ".join(str(column.position) for column in found)
+            raise BadInput(f'{flag}: columns {positions} are named "{wanted}". Give a position')
+        if found:
+            return found[0]
+    for column in columns:
+        if wanted == str(column.position):
+            return column
+    hint = did_you_mean(wanted, [column.name for column in columns if column.name])
+    raise BadInput(f'{flag}: no column "{wanted}".{hint or f" There are {_listed(columns)}."}')
+
+
+def guess_time(columns: Sequence[Column], read: Reader) -> Column:
+    stamps = [column for column in columns if column.holds_stamps]
+    numeric = [column for column in columns if column.holds_numbers]
+    named = [column for column in numeric if _is_named_as_time(column)]
+    if stamps and all(column.cells == stamps[0].cells for column in stamps):
+        if ":" in "".join(stamps[0].sample) or not named:
+            return stamps[0]
+    elif stamps:
+        raise BadInput(f"{_listed(stamps)} all hold timestamps. Choose one with --time")
+    if not named and len(numeric) > 2 and not words(numeric[0].name) & _COUNTER:
+        named = numeric[:1] if _is_clocklike(read(numeric[0])) else []
+    elif len(named) > 1:
+        named = [column for column in named if _is_clocklike(read(column))]
+    if len(named) != 1:
+        raise BadInput(
+            f"cannot tell which of {_listed(columns)} is the time. "
+            "Name it with --time, or give the time between rows with --period"
+        )
+    return named[0]
+
+
+def guess_signals(
+    columns: Sequence[Column], given_input: Column | None, given_output: Column | None, read: Reader
+) -> tuple[Column, Column]:
+    """The plant's input and output among `columns`, as far as the user left them open."""
+    if given_input and given_output:
+        return given_input, given_output
+    candidates = [
+        column
+        for column in columns
+        if column.holds_numbers
+        and column not in (given_input, given_output)
+        and not words(column.name) & _SETPOINT
+        and not is_quality(column)
+        and not _is_named_as_time(column)
+        and not ((not column.name or words(column.name) <= _COUNTER) and _counts(read(column)))
+    ]
+    needed = 1 if given_input or given_output else 2
+    if len(candidates) > needed:
+        candidates = [column for column in candidates if len(set(column.cells) - {""}) > 1]
+    outputs = [given_output] if given_output else _named(candidates, _OUTPUT)
+    inputs = [given_input] if given_input else _named(candidates, _INPUT)
+    # "output" is the plant's beside an "input", and the controller's beside a "pv".
+    either = [c for c in _named(candidates, {"output", "out"}) if c not in inputs + outputs]
+    if outputs and not inputs:
+        inputs = either
+    elif inputs and not outputs:
+        outputs = either
+    if len(candidates) == needed:
+        if not inputs and not outputs:
+            inputs = _named(candidates, _ACTUATOR) or _stepped(candidates, read)
+        if inputs and not outputs:
+            outputs = [column for column in candidates if column not in inputs]
+        elif outputs and not inputs:
+            inputs = [column for column in candidates if column not in outputs]
+    if len(inputs) != 1 or len(outputs) != 1 or inputs[0] is outputs[0]:
+        raise BadInput(
+            f"cannot tell the plant's input and output among {_listed(columns)}. "
+            "Name them with --input and --output"
+        )
+    return inputs[0], outputs[0]
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", name).strip().casefold()
+
+
+def _listed(columns: Sequence[Column]) -> str:
+    more = f" and {len(columns) - 20} more" if len(columns) > 20 else ""
+    return ", ".join(column.label for column in columns[:20]) + more
+
+
+def _named(columns: Sequence[Column], names: set[str]) -> list[Column]:
+    return [column for column in columns if words(column.name.rpartition(".")[2]) & names]
+
+
+def _is_named_as_time(column: Column) -> bool:
+    said = words(column.name)
+    units = set().union(*_TIME_UNITS.values()) - {"h", "d"}
+    if "t" in said:
+        # A capital T is usually a temperature.
+        bare = not re.search(r"\d", column.name) and said - {"t"} <= units | {"h"}
+        return bare and (len(said) > 1 or "t" in column.name or column.position == 1)
+    return (bool(said & _TIME) and "." not in column.name) or (bool(said) and said <= units)
+
+
+def _is_clocklike(values: Floats) -> bool:
+    """Whether the values run one way, in mostly similar steps."""
+    steps = np.diff(values[np.isfinite(values)])
+    moves = steps[steps != 0]
+    if len(moves) < max(len(steps) / 2, 1):
+        return False
+    ratios = moves / (np.median(moves) or 1.0)
+    return bool(np.mean(ratios > 0) > 0.95 and np.mean((ratios > 0.3) & (ratios < 3)) > 0.7)
+
+
+def _counts(values: Floats) -> bool:
+    return bool(np.all(np.diff(values) == 1))
+
+
+def _stepped(pair: Sequence[Column], read: Reader) -> list[Column]:
+    """The column that moves in large steps while the other creeps, if there is one."""
+    sizes = []
+    for column in pair:
+        values = read(column)
+        values = values[np.isfinite(values)]
+        jumps = np.abs(np.diff(values))
+        sizes.append(np.median(jumps[jumps > 0]) / np.ptp(values) if jumps.any() else 1.0)
+    is_clear = max(sizes) > 0.15 and max(sizes) > 4 * min(sizes)
+    return [pair[int(np.argmax(sizes))]] if is_clear else []
