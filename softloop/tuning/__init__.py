@@ -1,0 +1,1 @@
+"""From a model to gains: rules, margins, cascades and comparisons."""

@@ -1,0 +1,168 @@
+"""Puts every rule, predictor and MPC through the same test, using the real blocks."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from controller.errors import BadInput, did_you_mean
+from controller.transfer_function import TransferFunction
+from softloop.tuning.arguments import Duration, Model, as_plant, seconds
+from softloop.tuning.control_law import block_settings, loop_margins
+from softloop.tuning.design import Block, Problem
+from softloop.tuning.margins import Margins
+from softloop.tuning.trial import Response, Score, Trial
+from softloop.tuning.tune import RULES, tune
+
+CONTROLLERS = (*RULES, "mpc")
+MAX_SCANS = 20_000
+
+_USUAL_SCANS = 1200
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One controller's keys, its nominal margins (None for MPC), and its score in each case."""
+
+    name: str
+    block: Block
+    margins: Margins | None
+    scores: dict[str, Score]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`contenders` are ranked by their IAE over all cases, those that go unstable last.
+
+    `skipped` says why a controller does not serve this plant; `conditions` describe the test.
+    """
+
+    contenders: tuple[Contender, ...]
+    skipped: dict[str, str]
+    conditions: dict[str, float]
+
+
+def compare(
+    model: Model,
+    *,
+    rules: Sequence[str] | None = None,
+    gain_error: float = 0.2,
+    delay_error: Duration | None = None,
+    noise: float | None = None,
+    setpoint_step: float = 1.0,
+    load_step: float | None = None,
+    limits: tuple[float, float] | None = None,
+    sample_time: Duration | None = None,
+    duration: Duration | None = None,
+    report: str | os.PathLike[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """A setpoint step and then a load, in the cases nominal, gain_error, delay_error and noise."""
+    plant, names = as_plant(model), list(dict.fromkeys(rules or CONTROLLERS))
+    for name in names:
+        if name not in CONTROLLERS:
+            hint = did_you_mean(name, CONTROLLERS) or f" Choose from: {', '.join(CONTROLLERS)}."
+            raise BadInput(f'no rule named "{name}".{hint}')
+    noise = abs(setpoint_step) / 100 if noise is None else noise
+    if not (-1 < gain_error < 100 and 0 <= noise < math.inf):
+        raise BadInput("the gain error is a share above -1, as in 0.2, and noise is not negative")
+    pace = _pace(plant)
+    late = (plant.delay or pace) / 4 if delay_error is None else seconds(delay_error, "a delay")
+    trial = _trial(plant, pace, setpoint_step, load_step, limits, sample_time, duration)
+    cases = {
+        "nominal": trial,
+        "gain_error": replace(trial, plant=plant * (1 + gain_error)),
+        "delay_error": replace(trial, plant=plant.with_delay(plant.delay + late)),
+        "noise": replace(trial, noise=noise),
+    }
+    contenders, skipped, responses = [], {}, {}
+    for done, name in enumerate(names, 1):
+        try:
+            contender, responses[name] = _contend(name, cases, late)
+            contenders.append(contender)
+        except BadInput as reason:
+            skipped[name] = str(reason)
+        if progress:
+            progress(done, len(names))
+    if not contenders:
+        raise BadInput("\n".join(f"{name}: {reason}" for name, reason in skipped.items()))
+    conditions = {
+        "sample_time": trial.period,
+        "duration": trial.duration,
+        "setpoint_step": trial.setpoint,
+        "load_step": trial.load,
+        "gain_error": gain_error,
+        "delay_error": late,
+        "noise": noise,
+    }
+    result = Comparison(tuple(sorted(contenders, key=_rank)), skipped, conditions)
+    if report is not None:
+        from softloop.tuning.report import html_report
+
+        Path(report).write_text(html_report(plant, result, responses), encoding="utf-8")
+    return result
+
+
+def _pace(plant: TransferFunction) -> float:
+    """The time that limits control: the effective dead time, else a share of the fastest lag."""
+    problem = Problem(plant)
+    order = min(max(len(problem.unstable_poles) + plant.integrators, 1), 2)
+    lags = [1 / abs(pole) for pole in plant.poles.tolist() if pole]
+    return problem.reduced(order).delay or min(lags, default=10.0) / 10
+
+
+def _trial(
+    plant: TransferFunction,
+    pace: float,
+    setpoint: float,
+    load: float | None,
+    limits: tuple[float, float] | None,
+    sample_time: Duration | None,
+    duration: Duration | None,
+) -> Trial:
+    if not 0 < abs(setpoint) < 1e12 or not abs(load or 0) < 1e12:
+        raise BadInput("the setpoint step cannot be 0, and both steps must be below 1e12")
+    if limits and not (limits[0] <= 0 <= limits[1] and limits[0] < limits[1]):
+        raise BadInput("the limits are changes from rest, so they must rise and include 0")
+    lag = Problem(plant).first_order.lag if plant.is_stable else math.inf
+    length = float(f"{40 * pace + 8 * min(lag, 10 * pace):.2g}")
+    if duration is not None:
+        length = seconds(duration, "the duration")
+    period = float(f"{min(length / _USUAL_SCANS, pace / 5):.1g}")
+    if sample_time is not None:
+        period = seconds(sample_time, "the sample time")
+        length = max(length, 100 * period) if duration is None else length
+    if not period or not 20 <= length / period <= MAX_SCANS:
+        raise BadInput(
+            f"a test of {length:g} s at a period of {period:g} s is outside the limits of 20 to "
+            f"{MAX_SCANS:,} scans. Change --sample-time or --duration"
+        )
+    if load is None:
+        # Left alone, this load would undo about half of the setpoint step.
+        load = float(f"{-setpoint / (2 * plant.gain * (4 * pace) ** plant.integrators):.2g}")
+    return Trial(plant, period, length, setpoint, load, limits)
+
+
+def _contend(
+    name: str, cases: dict[str, Trial], delay_error: float
+) -> tuple[Contender, dict[str, Response]]:
+    nominal = cases["nominal"]
+    block: Block = {"type": "mpc", "model": str(nominal.plant)}
+    margins, stable = None, dict.fromkeys(cases, True)
+    if name != "mpc":
+        # The predictors are designed for a delay error; the other rules keep their usual setting.
+        expected = delay_error if name.endswith("smith") else None
+        tuning = tune(nominal.plant, name, delay_error=expected, sample_time=nominal.period)
+        block, margins = {"type": "pid"} | tuning.block, tuning.margins
+        settings = block_settings(block)
+        stable = {c: loop_margins(settings, t.plant, t.period).stable for c, t in cases.items()}
+    responses = {case: trial.run(block) for case, trial in cases.items()}
+    scores = {case: trial.score(responses[case], stable[case]) for case, trial in cases.items()}
+    return Contender(name, block, margins, scores), responses
+
+
+def _rank(contender: Contender) -> tuple[int, float]:
+    scores = contender.scores.values()
+    total = sum(score.setpoint_iae + score.load_iae for score in scores if score.stable)
+    return sum(not score.stable for score in scores), total

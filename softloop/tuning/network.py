@@ -1,0 +1,174 @@
+"""A file's blocks and plants as linear equations, and the loop that each controller closes."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from controller.blocks.pid_settings import PidSettings
+from controller.errors import BadInput
+from controller.transfer_function import TransferFunction
+from plant_emulator.plants.linear import LinearSettings
+from plant_emulator.plants.sensor import SensorSettings
+from plant_emulator.plants.tanks import PipeTankSettings, TankSettings
+from plant_emulator.plants.valve import ValveSettings
+from softloop.config.model import Config
+from softloop.tuning.control_law import control_law
+from softloop.tuning.open_loop import OpenLoop
+from softloop.tuning.quasipolynomial import Quasipolynomial
+
+MAX_SIGNALS_IN_LOOP = 40
+_MAX_MINORS = 2000
+
+_of = Quasipolynomial.of
+_ONE, _ZERO = _of([1.0]), _of([0.0])
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """own * signal = the sum of factor * source. `own` is None for what is not linear."""
+
+    own: Quasipolynomial | None
+    sources: Mapping[str, Quasipolynomial]
+    removed: tuple[complex, ...] = ()
+
+
+class Network:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.outer_loops = {
+            b.setpoint for b in config.blocks.values() if isinstance(b, PidSettings)
+        }
+        self.equations: dict[str, _Equation] = {}
+        for name in config.inputs:
+            self.equations[name] = _Equation(_ONE, {f"plant.{name}": _ONE})
+        for name, output in config.outputs.items():
+            self.equations[name] = _Equation(_ONE, {output.source: _ONE})
+        for name, plant in config.plants.items():
+            weights = {
+                source if source in config.outputs else f"plant.{source}": weight
+                for source, weight in plant.input.items()
+            }
+            self.equations[f"plant.{name}"] = _through(_linearised(plant), weights)
+        for name, block in config.blocks.items():
+            self.equations[name] = self._block_equation(name, block)
+
+    def loop(self, name: str, settings: PidSettings) -> OpenLoop:
+        """The loop opened at this block, with its setpoint held and every other loop closed."""
+        law = control_law(settings, self._sample_time(name))
+        equations = self.equations | {name: _Equation(law.denominator, {settings.pv: _ONE})}
+        signals = _signals_in_loop(name, equations)
+        if not signals:
+            raise BadInput("no [plant] leads from its output to its pv")
+        if len(signals) > MAX_SIGNALS_IN_LOOP:
+            raise BadInput(f"its loop has more than the limit of {MAX_SIGNALS_IN_LOOP} signals")
+        rows = []
+        for signal in signals[1:]:
+            equation = equations[signal]
+            if equation.own is None:
+                raise BadInput(f'its loop passes through "{signal}", which has no linear model')
+            row = {signals.index(s): _ZERO - f for s, f in equation.sources.items() if s in signals}
+            index = signals.index(signal)
+            rows.append(row | {index: row.get(index, _ZERO) + equation.own})
+        # The determinant is the characteristic function, and linear in this block's own row.
+        return OpenLoop(
+            _determinant([{signals.index(settings.pv): law.on_measurement}, *rows]),
+            _determinant([{0: law.denominator}, *rows]),
+            law.removed + tuple(root for s in signals[1:] for root in equations[s].removed),
+        )
+
+    def _sample_time(self, name: str) -> float:
+        # A cascade is computed within one scan, so only its last block adds the hold's delay.
+        return 0.0 if name in self.outer_loops else self.config.period
+
+    def _block_equation(self, name: str, block: Any) -> _Equation:
+        if isinstance(block, PidSettings) and block.schedule is None:
+            law = control_law(block, self._sample_time(name))
+            sources: dict[str, Quasipolynomial] = {}
+            for source, factor in (
+                (block.setpoint, law.on_setpoint),
+                (block.pv, _ZERO - law.on_measurement),
+                (block.feedforward, law.denominator),
+            ):
+                if isinstance(source, str):
+                    sources[source] = sources.get(source, _ZERO) + factor
+            return _Equation(law.denominator, sources, law.removed)
+        return _through(None, dict.fromkeys(_texts(dict(block).values()), 1.0))
+
+
+def _through(model: TransferFunction | None, weights: Mapping[str, float]) -> _Equation:
+    if model is None:
+        return _Equation(None, dict.fromkeys(weights, _ONE))
+    top = _of(model.numerator, model.delay)
+    return _Equation(_of(model.denominator), {s: top * _of([w]) for s, w in weights.items()})
+
+
+def _texts(values: Iterable[object]) -> Iterator[str]:
+    """Whatever in a block's settings could name a signal."""
+    for value in values:
+        if isinstance(value, str):
+            yield from (value, value.partition(".")[0])
+        elif isinstance(value, dict):
+            yield from _texts([*value, *value.values()])
+        elif isinstance(value, list | tuple):
+            yield from _texts(value)
+
+
+def _linearised(plant: object) -> TransferFunction | None:
+    """A plant's response to small changes around the state in which it starts."""
+    if isinstance(plant, LinearSettings):
+        return plant.model
+    if isinstance(plant, SensorSettings):
+        return TransferFunction([1], [plant.lag, 1])
+    if isinstance(plant, TankSettings) and (plant.initial_level or not plant.outflow_coefficient):
+        drain = plant.outflow_coefficient / (2 * math.sqrt(plant.initial_level or 1))
+        return TransferFunction([1], [plant.area, drain])
+    if isinstance(plant, PipeTankSettings):
+        push = plant.pipe_area * plant.gravity / plant.pipe_length
+        drag = plant.friction / (2 * plant.pipe_length * plant.pipe_area)
+        braking = 2 * math.sqrt(drag * push * (plant.drop + plant.initial_level))
+        return TransferFunction([1, braking], [plant.area, plant.area * braking, push])
+    if isinstance(plant, ValveSettings):
+        slope = plant.capacity / 100
+        if plant.curve == "equal_percentage":
+            slope *= math.log(plant.rangeability) * plant.rangeability ** (
+                plant.rest_input / 100 - 1
+            )
+        return TransferFunction([slope])
+    return None
+
+
+def _signals_in_loop(name: str, equations: Mapping[str, _Equation]) -> list[str]:
+    """Those on a path from `name` back to itself, `name` first. Empty if there is no such path."""
+    upstream, consumers = [name], dict[str, list[str]]()
+    for signal in upstream:
+        for source in equations[signal].sources.keys() & equations.keys():
+            if source not in consumers and source != name:
+                upstream.append(source)
+            consumers.setdefault(source, []).append(signal)
+    inside = [name] if name in consumers else []
+    for signal in inside:
+        inside += [consumer for consumer in consumers[signal] if consumer not in inside]
+    return inside
+
+
+def _determinant(rows: list[dict[int, Quasipolynomial]]) -> Quasipolynomial:
+    """By cofactors, which is quick because each row has few entries."""
+    last_use = {column: index for index, row in enumerate(rows) for column in row}
+
+    @cache
+    def minor(columns: tuple[int, ...]) -> Quasipolynomial:
+        if minor.cache_info().currsize > _MAX_MINORS:
+            raise BadInput("too many loops interact with it")
+        index, total = len(rows) - len(columns), _ZERO if columns else _ONE
+        if all(last_use.get(column, -1) >= index for column in columns):
+            for place, column in enumerate(columns):
+                if column in rows[index]:
+                    term = rows[index][column] * minor(columns[:place] + columns[place + 1 :])
+                    total = total - term if place % 2 else total + term
+                    if len(total.terms) > 100:
+                        raise BadInput("too many different delays meet in its loop")
+        return total
+
+    return minor(tuple(range(len(rows))))

@@ -1,0 +1,92 @@
+"""One controller on one plant: a setpoint step, then a load halfway, simulated and scored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.errors import BadInput
+from controller.transfer_function import TransferFunction
+from softloop.config.loader import loads
+from softloop.simulation import simulate
+from softloop.tuning.design import Block
+from softloop.tuning.quasipolynomial import Floats
+from softloop.tuning.terminal import toml_keys
+
+_FILE = """
+[controller]
+period = {trial.period!r}
+
+[inputs.y]
+
+[outputs.u]
+source = "loop"
+
+[blocks.loop]
+{block}
+
+[plant.y]
+input = "u"
+model = "{trial.plant}"
+noise = {trial.noise!r}
+
+[scenario]
+duration = {trial.duration!r}
+events = [
+    {{ at = {trial.period!r}, set = "loop.setpoint", to = {trial.setpoint!r} }},
+    {{ at = {half!r}, set = "plant.y.load", to = {trial.load!r} }},
+]
+"""
+
+
+@dataclass(frozen=True)
+class Score:
+    """IAE of the noise-free output, before and after the load, and the valve's whole travel."""
+
+    stable: bool
+    setpoint_iae: float
+    load_iae: float
+    overshoot_percent: float
+    output_variation: float
+
+
+@dataclass(frozen=True)
+class Response:
+    time: Floats
+    pv: Floats
+    output: Floats
+
+
+@dataclass(frozen=True)
+class Trial:
+    plant: TransferFunction
+    period: float
+    duration: float
+    setpoint: float
+    load: float
+    limits: tuple[float, float] | None
+    noise: float = 0.0
+
+    def run(self, block: Block) -> Response:
+        keys = block | {"pv": "y", "setpoint": 0} | ({"limits": self.limits} if self.limits else {})
+        text = _FILE.format(trial=self, block=toml_keys(keys), half=self.duration / 2)
+        try:
+            result = simulate(loads(text, "trial"))
+        except BadInput as error:
+            # The line number would point into a file that the user never sees.
+            raise BadInput(str(error).split(": ", 1)[-1]) from None
+        pv, output = (np.clip(np.nan_to_num(result[p]), -1e100, 1e100) for p in ("plant.y", "u"))
+        return Response(result.time[1:] - self.period, pv[1:], output[1:])
+
+    def score(self, response: Response, linearly_stable: bool) -> Score:
+        error = response.pv - self.setpoint
+        half = int(np.searchsorted(response.time, self.duration / 2 - 1.001 * self.period))
+        # MPC has no margins, and limits can lose an unstable plant: so also watch for growth.
+        middle, end = (np.abs(part).max() for part in np.array_split(error[half:], 3)[1:])
+        grows = end > max(1.05 * middle, 0.2 * abs(self.setpoint), 10 * self.noise) or end > 1e15
+        return Score(
+            stable=linearly_stable and not grows,
+            setpoint_iae=float(np.trapezoid(np.abs(error[: half + 1]), dx=self.period)),
+            load_iae=float(np.trapezoid(np.abs(error[half:]), dx=self.period)),
+            overshoot_percent=100 * max(float((error[:half] / self.setpoint).max()), 0.0),
+            output_variation=float(np.abs(np.diff(response.output, prepend=0)).sum()),
+        )
