@@ -31,9 +31,11 @@ INNER_PI, OUTER_PI = (1.0, 1.0), (1 / 6.98, 4 * 6.98)
 FAMILY = [Mismatch(*m) for m in itertools.product((0.5, 1, 2), (0.25, 1, 2), (1, 2), (0, 0.5))]
 
 
-def with_python_control(member: Mismatch, inner_pi: PI, outer_pi: PI) -> tuple[float, float]:
+def with_python_control(
+    member: Mismatch, inner_pi: PI, outer_pi: PI, pade_order: int = 3
+) -> tuple[float, float]:
     def plant(gain: float, denominator: list[int], delay: float) -> control.TransferFunction:
-        return control.tf([gain], denominator) * control.tf(*control.pade(delay, 3))
+        return control.tf([gain], denominator) * control.tf(*control.pade(delay, pade_order))
 
     def controller(kc: float, ti: float) -> control.TransferFunction:
         return control.tf([kc * ti, kc], [ti, 0])

@@ -1,9 +1,10 @@
 """Numbers and timestamps as spreadsheets, loggers and historians spell them."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterable, Sequence
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,7 @@ _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"(?:[a-z]{3,9},? )?(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
 _CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)? ?(z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 _STAMP = re.compile(rf"(?:{_DATE}(?:(?:t|_|,? +)(?=\d)|$))?(?:{_CLOCK})?", re.IGNORECASE)
 
 
@@ -74,6 +76,10 @@ def read_numbers(cells: Sequence[str], lines: Sequence[int], file_mark: str | No
 
 def read_stamps(cells: Sequence[str], lines: Sequence[int], unit: float | None) -> Floats:
     """A column of timestamps as seconds. `unit` is that of the last field of "12:30"."""
+    if all(_ISO.match(cell) for cell in cells):
+        with contextlib.suppress(ValueError, TypeError):  # then the slower, lenient way below
+            origin = datetime.fromisoformat(cells[0])
+            return np.array([(datetime.fromisoformat(c) - origin).total_seconds() for c in cells])
     matches = [_STAMP.fullmatch(cell) if is_stamp(cell) else None for cell in cells]
     clock = np.array(
         [

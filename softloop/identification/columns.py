@@ -123,8 +123,9 @@ def guess_signals(
         elif outputs and not inputs:
             inputs = [column for column in candidates if column not in outputs]
     if len(inputs) != 1 or len(outputs) != 1 or inputs[0] is outputs[0]:
+        likely = candidates if len(columns) > 20 and len(candidates) > 1 else columns
         raise BadInput(
-            f"cannot tell the plant's input and output among {_listed(columns)}. "
+            f"cannot tell the plant's input and output among {_listed(likely)}. "
             "Name them with --input and --output"
         )
     return inputs[0], outputs[0]
@@ -140,7 +141,9 @@ def _listed(columns: Sequence[Column]) -> str:
 
 
 def _named(columns: Sequence[Column], names: set[str]) -> list[Column]:
-    return [column for column in columns if words(column.name.rpartition(".")[2]) & names]
+    """Of columns with the same contents, such as an input and its loop's pv, only the first."""
+    found = [column for column in columns if words(column.name.rpartition(".")[2]) & names]
+    return [c for i, c in enumerate(found) if all(c.cells != other.cells for other in found[:i])]
 
 
 def _is_named_as_time(column: Column) -> bool:

@@ -141,13 +141,18 @@ def _doubts(
         if value is not None and errors[name] > 0.15 * abs(value):
             doubts.append(
                 f"The data do not pin down the {name.replace('_', ' ')}: {value:.3g} ± "
-                f"{errors[name]:.2g}. Test for longer, or with larger steps."
+                f"{errors[name]:.2g}. Test for longer, with larger steps and no load changes."
             )
     observed = (record.time[-1] - record.first_move - best.dead_time) * record.length
     if lag is not None and not best.kind.integrates and observed < 2 * lag:
         doubts.append(
             f"The test follows the response for {format_duration(observed)}, less than twice the "
             "time constant, so the gain is extrapolated. Let the output settle."
+        )
+    if best.dead_time > 0.5 * (record.time[-1] - record.first_move):
+        doubts.append(
+            "The dead time is most of the test, so the model may be explaining a disturbance. "
+            "Test for longer."
         )
     if lag is not None and lag < record.step * record.length:
         doubts.append("The time constant is shorter than the time between samples. Log faster.")

@@ -45,6 +45,9 @@ class Candidate:
 def fit_kind(record: Record, kind: Kind, at_rest: bool) -> Candidate:
     """The best model of one kind, starting at rest or from a fitted state."""
     longest_delay = 0.9 * (record.time[-1] - record.first_move)
+    if not at_rest:
+        # The first dead time of such a log is explained by unknown inputs, so it must be short.
+        longest_delay = min(longest_delay, 0.2)
     longest_delay = max(longest_delay, record.step)
 
     def solve(point: Floats) -> tuple[Floats, Floats]:

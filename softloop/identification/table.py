@@ -13,6 +13,8 @@ from softloop.identification.file_formats import Rows
 MAX_COLUMNS = 2000
 MIN_ROWS = 8
 
+# A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
+_COMMENT = re.compile(r"//|#(?![A-Z][A-Z/0]+[!?]?$)")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]?|°?[cfk]|deg ?[cf]?|[mu\u03bc]?s|secs?|(milli)?seconds|min(utes)?|h|hours"
     r"|[mk]?[avw]|[mc]?m|m?bar|[km]?pa|psi|rpm|hz|\S+/\S+|hh:mm.*",
@@ -87,7 +89,7 @@ def find_table(rows: Rows) -> Table:
 
 
 def _is_data(row: list[str]) -> bool:
-    return len(row) > 1 and not row[0].startswith(("#", "//")) and any(map(is_value, row))
+    return len(row) > 1 and not _COMMENT.match(row[0]) and any(map(is_value, row[::-1]))
 
 
 def _first_data_row(rows: list[list[str]]) -> int:

@@ -149,9 +149,11 @@ def _free_time(rule: _Adjustable, problem: Problem, notes: list[str]) -> float:
             f"The model has no dead time to limit the speed, so tau_c is set to {usual:.3g} s. "
             "Choose it with --tau-c, or give --sample-time."
         )
-    if not problem.delay_error:
-        return usual
-    return _shortest(rule, problem, [usual * 1.4**n for n in range(30)], math.inf, notes)
+    target = math.inf
+    if not _margins(problem, rule.design(problem, usual)).stable:
+        target = FRAGILE_MS
+        notes.append(f"The usual tau_c of {usual:.3g} s is unstable here, so it is lengthened.")
+    return _shortest(rule, problem, [usual * 1.4**n for n in range(30)], target, notes)
 
 
 def _shortest(
@@ -159,6 +161,8 @@ def _shortest(
 ) -> float:
     """The shortest time constant that meets the Ms target and bears the delay error."""
     refusals: list[BadInput] = []
+    # With a little to spare, or the loop would ring for ever at exactly that error.
+    delay_error = 1.05 * (problem.delay_error or 0.0)
 
     def ms_at(time: float) -> float:
         try:
@@ -166,7 +170,7 @@ def _shortest(
         except BadInput as refusal:
             refusals.append(refusal)
             return math.nan
-        return margins.ms if margins.tolerates(problem.delay_error or 0.0) else math.nan
+        return margins.ms if margins.tolerates(delay_error) else math.nan
 
     peaks = []
     for time in candidates:

@@ -10,8 +10,10 @@ from scipy import signal
 from controller.errors import BadInput
 from controller.model_text import parse_model
 from softloop.cli import main
+from softloop.config.loader import loads
 from softloop.identification.fit import fit_model
 from softloop.identification.identify import identify
+from softloop.simulation import simulate
 
 LOGS = Path(__file__).parents[4] / "shared" / "logs"
 TIME = np.arange(600) * 0.25
@@ -148,6 +150,32 @@ def test_a_step_at_the_first_row_needs_the_earlier_input():
 def test_unusable_samples_are_refused(data):
     with pytest.raises(BadInput):
         identify(data)
+
+
+def test_a_simulated_run_is_read_without_naming_columns(tmp_path):
+    text = """
+        [controller]
+        period = 0.1
+        [inputs.y]
+        [outputs.u]
+        source = "loop"
+        [blocks.loop]
+        type = "pid"
+        pv = "y"
+        setpoint = 0
+        kc = 0.5
+        ti = 4
+        [plant.y]
+        input = "u"
+        model = "2exp(-1.25s)/(5s+1)"
+        [scenario]
+        duration = 60
+        events = [{ at = 5, set = "loop.setpoint", to = 3 }]
+    """
+    simulate(loads(text)).to_csv(tmp_path / "run.csv")
+    result = identify(tmp_path / "run.csv", kind="fopdt")
+    found = (result.gain, result.time_constant, result.dead_time)
+    assert found == pytest.approx((2, 5, 1.25), rel=1e-3)
 
 
 def test_the_command_prints_a_model_and_draws_names_as_they_are(tmp_path, capsys):

@@ -131,8 +131,9 @@ def test_a_dropout_is_a_missing_reading(read, dropout, at):
     assert bool(log.warnings) == bool(dropout)
 
 
-def test_an_unreadable_first_time_costs_only_its_row(read):
-    log = read(table().replace("\n0.0,", "\nn/a,"))
+@pytest.mark.parametrize("cell", ["n/a", "#DIV/0!"])
+def test_an_unreadable_first_time_costs_only_its_row(read, cell):
+    log = read(table().replace("\n0.0,", f"\n{cell},"))
     np.testing.assert_array_equal(log.output, OUTPUT[1:])
     assert "line 2" in log.warnings[0]
 

@@ -52,7 +52,7 @@ def test_the_compiled_simulation_matches_python_control():
     experiment = Experiment(parse_model("1/(s+1)"), parse_model("exp(-s)/s"), STEPS)
     member, gains = Mismatch(2, 0.5, 0.73, 0.21), ((1.0, 1.0), (0.15, 25.0))
     found = experiment.run([member], *gains)[:, 0]
-    assert found == pytest.approx(with_python_control(member, *gains), rel=0.003)
+    assert found == pytest.approx(with_python_control(member, *gains, pade_order=8), rel=0.003)
 
 
 def test_a_higher_order_plant_is_simulated_whole():

@@ -131,6 +131,12 @@ def test_every_rule_follows_a_change_of_units(rule):
     assert slow.margins.ms == pytest.approx(fast.margins.ms, rel=2e-3)
 
 
+def test_a_default_that_would_be_unstable_is_lengthened():
+    result = tune("(1-s)exp(-s)/(s+1)", "smith")
+    assert result.margins.stable
+    assert "lengthened" in result.warnings[0]
+
+
 def test_misuse_of_a_rule_is_warned_of():
     assert "outside its range" in tune("exp(-20s)/(s+1)", "taguchi-araki").warnings[0]
     assert "unstable" in tune("exp(-0.1s)/(s^2+0.1s+1)", "zn-ultimate").warnings[0]
