@@ -140,8 +140,11 @@ class SerialLine:
             with contextlib.suppress(Exception):  # an unplugged port fails in many ways
                 if port.out_waiting:  # or closing would wait half a minute for it to drain
                     port.reset_output_buffer()
-            with contextlib.suppress(Exception):
-                port.close()
+            # pyserial leaves the socket of a broken connection open.
+            for part in (getattr(port, "_socket", None), port):
+                with contextlib.suppress(Exception):
+                    if part is not None:
+                        part.close()
 
     def _write(self, data: bytes) -> None:
         if self._descriptor is None:

@@ -34,6 +34,7 @@ class Session:
         self._client: Client | None = None
         self._subscription: Subscription | None = None
         self._nodes: dict[str, Node] = {}  # by tag, as far as found
+        self._readers: dict[ua.NodeId, list[str]] = {}
         self._types: dict[str, ua.VariantType] = {}
         self._values: dict[str, float] = {}
         self._notified: set[str] = set()
@@ -68,7 +69,7 @@ class Session:
 
     async def disconnect(self) -> None:
         client, self._client, self._subscription = self._client, None, None
-        self._nodes, self._values = {}, {}
+        self._nodes, self._readers, self._values = {}, {}, {}
         self._searched_at = self._polled_at = -math.inf
         if client:
             goodbye = asyncio.create_task(client.disconnect())
@@ -111,10 +112,9 @@ class Session:
         return [name for name in self._outputs if name in self.problems]
 
     def datachange_notification(self, node: Node, val: Any, data: DataChangeNotif) -> None:
-        for name in self._inputs:
-            if self._nodes.get(name) is node:
-                self._notified.add(name)
-                self._store(name, data.monitored_item.Value)
+        for name in self._readers.get(node.nodeid, ()):
+            self._notified.add(name)
+            self._store(name, data.monitored_item.Value)
 
     def status_change_notification(self, status: ua.StatusChangeNotification) -> None:
         self._subscription = None  # the server has dropped it; polling takes over
@@ -179,7 +179,9 @@ class Session:
                     self.problems[name] = f"{address}: {error}"
                 else:
                     self._nodes[name] = node
-                    found += [node] if name in self._inputs else []
+                    if name in self._inputs:
+                        self._readers.setdefault(node.nodeid, []).append(name)
+                        found.append(node)
         if self._subscription and found:  # a node that it refuses is still polled
             await self._subscription.subscribe_data_change(
                 found, queuesize=1, sampling_interval=ua.Double(1000 * self._period)

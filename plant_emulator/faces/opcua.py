@@ -110,8 +110,10 @@ class OpcUaFace(Face):
         logging.getLogger("asyncua").setLevel(logging.ERROR)
         first, host = self.devices[0], self.place.host
         wanted = urlsplit(first.settings.url)
+        # Under `run`, the file's port is often the one that the controller's own server wants.
+        port = 0 if self.place.may_move else wanted.port or 0
         # Holds the port during the seconds that asyncua takes to load its address space.
-        with listen(self.place, wanted.port or 0, first.name) as holder:
+        with listen(self.place, port, first.name) as holder:
             place = f"{f'[{host}]' if ':' in host else host}:{holder.getsockname()[1]}"
             url = wanted._replace(netloc=place).geturl()
             self._server = server = Server()

@@ -1,0 +1,100 @@
+import asyncio
+import json
+import subprocess
+import sys
+
+import pytest
+
+from softloop.cli import main
+from softloop.config.loader import loads
+from tests.peers.bench import Wires, emulated, file_text, scripted_port
+from tests.peers.programs import libmodbus
+from tests.support import free_port
+
+
+@pytest.fixture
+def probe(tmp_path, capsys):
+    def run(text, *options):
+        (tmp_path / "rig.toml").write_text(text)
+        status = main(["probe", str(tmp_path / "rig.toml"), *options])
+        printed = capsys.readouterr().out
+        return status, json.loads(printed) if options else printed
+
+    return run
+
+
+@pytest.fixture
+def modbus():
+    port = free_port()
+    with libmodbus("tcp", port) as requests:
+        yield {"driver": "modbus_tcp", "host": "127.0.0.1", "port": port}, requests
+
+
+def test_shows_raw_and_scaled_values_and_only_reads(probe, modbus):
+    keys, requests = modbus
+    level = {"address": "input:0", "range": [0, 100], "raw_range": [0, 4000], "unit": "%"}
+    text = file_text(keys | {"heartbeat": "holding:9"}, {"level": level}, {"valve": "holding:0"})
+    status, result = probe(text, "--json")
+    reading = result["inputs"]["level"]
+    assert (status, reading["raw"], reading["value"], reading["quality"]) == (0, 1000, 25, "good")
+    assert reading["round_trip_ms"] > 0
+    assert requests() == [(4, 0, 1)]
+    assert (
+        " ".join(probe(text)[1].splitlines()[1].split()[:7]) == "level rig input:0 1000 25 % good"
+    )
+
+
+@pytest.mark.parametrize(
+    ("address", "kind", "span", "hint"),
+    [
+        ("input:104", "float32", [0, 100], 'word_order = "little" it reads 12.5'),
+        ("input:101", "float32", [0, 100], 'off by one? With address = "input:100" it reads 12.5'),
+        ("input:200", "uint16", [0, 2000], 'address = "input:199" it reads 1199'),
+        ("input:106", "uint16", [-10, 10], 'type = "int16" it reads -5'),
+        ("holding:7", "uint16", [900, 1100], 'wrong table? With address = "input:7"'),
+        ("input:7", "uint16", [0, 1], "raw_range"),
+    ],
+)
+def test_hints_at_the_usual_modbus_mistakes(probe, modbus, address, kind, span, hint):
+    keys, requests = modbus
+    tag = {"address": address, "type": kind, "range": span}
+    assert hint in probe(file_text(keys, {"level": tag}, {}))[1]
+    assert {function for function, *_ in requests()} <= {3, 4}
+
+
+async def test_garbled_replies_hint_at_the_baud_rate(probe, tmp_path):
+    with scripted_port(tmp_path, lambda _: b"\xfe\x80\x00") as port:
+        keys = {"driver": "modbus_rtu", "port": port, "timeout": 0.2, "retries": 0}
+        text = file_text(keys, {"level": "input:0"}, {})
+        status, result = await asyncio.to_thread(probe, text, "--json")
+    assert status == 1
+    assert "baud" in result["devices"]["rig"]["error"]
+    assert (result["inputs"]["level"]["raw"], result["inputs"]["level"]["quality"]) == (None, "bad")
+
+
+async def test_an_arduino_is_read_without_a_write(probe, tmp_path):
+    tags = {"level": {"address": "A0", "range": [0, 100]}}, {"heater": "pwm:9"}
+    rig = loads(file_text({"driver": "arduino", "port": "x"}, *tags)).devices["rig"]
+    wires = Wires(level=1023)
+    async with emulated(wires, tmp_path, rig) as rig:
+        text = file_text({"driver": "arduino", "port": rig.settings.port}, *tags)
+        status, result = await asyncio.to_thread(probe, text, "--json")
+    assert (status, result["inputs"]["level"]["value"], wires) == (0, 100, {"level": 1023})
+
+
+def test_lists_the_ports_that_pyserial_lists(capsys):
+    listed = subprocess.check_output(
+        [sys.executable, "-m", "serial.tools.list_ports", "-q"], text=True
+    )
+    assert main(["probe", "--json"]) == 0
+    assert [port["port"] for port in json.loads(capsys.readouterr().out)["ports"]] == listed.split()
+
+
+def test_a_file_without_devices_is_bad_input(probe):
+    assert probe("[inputs.level]")[0] == 2
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "softloop", "probe", "--help"]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert [name for name in ("pydantic", "serial", "pymodbus", "numpy") if name in imports] == []
