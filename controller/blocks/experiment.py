@@ -34,28 +34,31 @@ class Experiment(Stateful):
     serves integrating and self-regulating plants, and the first leg shows the sign of the gain.
     """
 
-    STATE = ("status", "outcome", "origin", "running", "plan", "progress")
+    STATE = ("status", "outcome", "origin", "running", "plan", "watched", "progress")
 
-    def __init__(self) -> None:
+    def __init__(self, signals: Mapping[str, Signal]) -> None:
+        self._signals = signals
         self.status = self.outcome = 0
         self.running = False
         self.origin = 0.0
         self.plan: list[float] = []
+        self.watched: list[Any] = []  # [signal, lowest, highest]; the first one steers the test
         self.progress: list[float] = []
 
-    def start(
-        self, order: Mapping[str, Any], output: float, pv: float, limits: tuple[float, float]
-    ) -> None:
-        amplitude, kind = order["amplitude"], order["kind"]
-        centre = order.get("centre", output)
+    def start(self, order: Mapping[str, Any], output: float, limits: tuple[float, float]) -> None:
+        centre, amplitude, method = order["centre"], order["amplitude"], order["method"]
         if not (limits[0] <= centre - amplitude and centre + amplitude <= limits[1]):
             raise Refused(
-                "range",
-                f"a test of \u00b1{amplitude:g} about {centre:.4g} would pass the output limits",
+                "range", f"{centre:.4g} \u00b1 {amplitude:g} would pass the output limits"
             )
-        band = _BAND_SHARE[kind] * order["deviation"]
-        self.plan = [centre, amplitude, pv, order["deviation"], band, order["timeout"], _LEGS[kind]]
-        self.progress = _Progress(pv).as_list()
+        if missing := [name for name, _, _ in order["watched"] if name not in self._signals]:
+            raise Refused("unknown", f'no signal named "{missing[0]}"')
+        self.watched = list(order["watched"])
+        name, lowest, highest = self.watched[0]
+        start = self._signals[name].value
+        band = _BAND_SHARE[method] * min(highest - start, start - lowest)
+        self.plan = [centre, amplitude, start, band, order["timeout"], _LEGS[method]]
+        self.progress = _Progress(start).as_list()
         self.origin, self.status, self.outcome, self.running = output, _RUNNING, 0, True
 
     def abort(self, why: str) -> None:
@@ -69,23 +72,25 @@ class Experiment(Stateful):
     def state(self) -> dict[str, Any]:
         return super().state() if self.running else {"status": self.status}
 
-    def step(self, pv: Signal, use: int, output: float, dt: float) -> float:
+    def step(self, use: int, output: float, dt: float) -> float:
         """The output that the test wants now."""
-        centre, amplitude, start, deviation, band, timeout, legs = self.plan
+        centre, amplitude, start, band, timeout, legs = self.plan
         progress = _Progress.from_list(self.progress)
         progress.elapsed += dt
-        if not pv.good:
+        watched = [(self._signals[name], low, high) for name, low, high in self.watched]
+        if not all(signal.good for signal, _, _ in watched):
             self.abort("aborted: bad signal")
         elif use:
             self.abort(
                 "aborted: interlock or override" if use >= UNUSED else "aborted: output limit"
             )
-        elif abs(pv.value - start) > deviation:
+        elif not all(low <= signal.value <= high for signal, low, high in watched):
             self.abort("aborted: deviation limit")
         elif progress.elapsed > timeout:
             self.abort("aborted: timeout")
         elif not self.outcome:
-            progress.observe(pv.value, start, band)
+            # The last leg only brings the measurement back to where it began.
+            progress.observe(watched[0][0].value, start, band if progress.leg < legs else 0.0)
             self.outcome = _DONE if progress.leg > legs else 0
         self.progress = progress.as_list()
         if self.outcome:

@@ -76,7 +76,7 @@ class Loop(Block):
         self.remote = self.driven("setpoint", like=self.pv) if wired else None
         self.local = Signal(0.0 if isinstance(settings.setpoint, str) else settings.setpoint, True)
         self.needs_setpoint = wired  # a local one, which then starts at the measurement
-        self.experiment = Experiment()
+        self.experiment = Experiment(wiring.signals)
         self.latched = Alarm(f"{name} went to manual after a fault")
         self.reversed = False
         self.pending = COLD
@@ -153,7 +153,7 @@ class Loop(Block):
         if unused and not self.manual_is_new:
             self.manual = out.value = self.clamp(use.applied)
         if self.experiment.running:
-            wanted = self.experiment.step(self.pv, use.status, out.value, dt)
+            wanted = self.experiment.step(use.status, out.value, dt)
             self.approach(out.value if unused else wanted, dt)
             self._enter(self.mode)
         elif self.mode == MANUAL:
@@ -209,7 +209,7 @@ class Loop(Block):
             return
         if self.experiment.running or self.limit & UNUSED or not (self.pv.good and self.out.good):
             raise Refused("state", f"{self.name} is under test, has a bad input or is not in use")
-        self.experiment.start(order, self.out.value, self.pv.value, (self.low, self.high))
+        self.experiment.start(order, self.out.value, (self.low, self.high))
         self._enter(self.mode)
 
     def write(self, key: str, value: Value) -> None:

@@ -306,7 +306,7 @@ class Pid(Loop):
         yield self.parameter("derivative_filter", unit="s", description="0 for td/10")
         if settings.anti_windup == "back_calculation":
             yield self.parameter("tracking_time", unit="s", description="0 for the default")
-        if settings.model or settings.smith:
+        if settings.plant_model:
             yield self.parameter("guard", kind="bool", description="refuse unstable tuning")
         if self.predictor:
             yield self.point("predicted", "predictor.predicted", unit=self.pv.unit)

@@ -123,6 +123,10 @@ class PidSettings(LoopSettings):
         return self.kc is None and self.schedule is None
 
     @property
+    def plant_model(self) -> TransferFunction | None:
+        return self.model or (self.smith.model if self.smith else None)
+
+    @property
     def gains(self) -> Gains:
         """With a schedule, those of its first point."""
         given = self.schedule.points[0] if self.schedule else self
@@ -176,6 +180,6 @@ class PidSettings(LoopSettings):
             yield "ti", "is shorter than two periods, which the scan cannot follow"
         if td and self.derivative_filter and self.derivative_filter > td:
             yield "derivative_filter", "is a time constant, and longer than td: td/10 is usual"
-        model = self.model or (self.smith.model if self.smith else None)
+        model = self.plant_model
         if model and model.is_stable and model.gain * (kc or self.gains.ki) < 0:
             yield "kc", "has the opposite sign of the model's gain, so the loop runs away"

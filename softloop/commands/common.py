@@ -50,6 +50,19 @@ def add_state_dir(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_range(parser: argparse.ArgumentParser) -> None:
+    example = '"2026-03-01 22:00", or "2h" for two hours ago'
+    parser.add_argument("--since", metavar="TIME", help=f"{example} (default: the latest run)")
+    parser.add_argument("--until", metavar="TIME")
+
+
+def add_connection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--url", default="opc.tcp://127.0.0.1:4840", help="default: %(default)s")
+    parser.add_argument(
+        "--user", help="log in; the password is asked for, or taken from SOFTLOOP_PASSWORD"
+    )
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -68,14 +81,15 @@ def password(prompt: str, *, confirm: bool = False) -> str:
 
 def print_json(result: object) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
-    print(json.dumps(_finite(result), indent=2))
+    print(json.dumps(finite(result), indent=2))
 
 
-def _finite(value: object) -> object:
+def finite(value: object) -> object:
+    """A copy for JSON, with None for each number that is not finite."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 from controller.blocks.loop import LoopSettings
+from controller.blocks.pid_settings import PidSettings
 from controller.errors import Location, SettingsError
 from softloop.config.model import Config
 
 Doubt = tuple[Location, str]
 
 _MAX_SHOWN = 30
+_FRAGILE_MS = 2.5
 
 
 def warnings(config: Config) -> list[str]:
@@ -29,6 +31,21 @@ def simulation_warnings(config: Config) -> list[str]:
         for index, event in enumerate(config.scenario.events)
         if end is not None and event.at > end
     ]
+    return _located(config, doubts)
+
+
+def stability_warnings(config: Config) -> list[str]:
+    """Loops that are unstable or fragile on their own `model`."""
+    from softloop.tuning.control_law import loop_margins
+
+    doubts: list[Doubt] = []
+    for name, block in config.blocks.items():
+        if isinstance(block, PidSettings) and block.plant_model and not block.schedule:
+            margins = loop_margins(block, block.plant_model, config.period)
+            if not margins.stable:
+                doubts.append((("blocks", name), "this loop is unstable on its model"))
+            elif margins.ms > _FRAGILE_MS:
+                doubts.append((("blocks", name), f"Ms is {margins.ms:.1f}; under 2 is usual"))
     return _located(config, doubts)
 
 

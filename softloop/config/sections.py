@@ -47,6 +47,9 @@ class ServerSettings(Settings):
     def is_loopback(self) -> bool:
         return is_loopback(self.host)
 
+    def url(self, scheme: str, port: int) -> str:
+        return f"{scheme}://{f'[{self.host}]' if ':' in self.host else self.host}:{port}"
+
     @property
     def needs_login(self) -> bool:
         return self.require_login or not (self.is_loopback or self.insecure)

@@ -18,8 +18,10 @@ from controller.scenario import Timeline
 from controller.timers import Timer, best_timer
 from softloop.config.loader import parse
 from softloop.config.model import Config
+from softloop.runtime.channel import new_token
 from softloop.runtime.child import Parent, run_child
 from softloop.runtime.publisher import Publisher
+from softloop.runtime.tasks import Tasks
 
 log = logging.getLogger("softloop.scan")
 
@@ -41,13 +43,14 @@ class ScanProcess:
         events = config.scenario.events if spec["emulated"] else ()
         self.timeline = Timeline(e for e in events if not e.is_for_plant and e.at >= self.elapsed)
         self._beat_due = self._statistics_due = 0.0
-        self._reloads: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks(parent.stopping.set)
+        self._identity = new_token()  # tells the history whether a frame continues the last one
 
     async def run(self) -> None:
         parent, settings = self.parent, self.config.controller
         self._announce(self.config)
         port = await self.publisher.listen(parent.token)
-        parent.listen(reload=self._start_reload)
+        parent.listen(reload=lambda text: self._tasks.begin(self._reload(text)))
         freeze_garbage()
         sys.setswitchinterval(0.0005)  # how long a helper thread can keep the scan waiting
         await self.devices.start(_CONNECT_PATIENCE)
@@ -58,29 +61,21 @@ class ScanProcess:
         parent.send("running", port, self.system.realtime)
         self._play_scenario()
         self.system.schedule.deadline = time.monotonic_ns()
-        tasks = [asyncio.create_task(self.scan.run(self.system.schedule, settings.spin))]
+        self._tasks.begin(self.scan.run(self.system.schedule, settings.spin))
         if settings.period > BEAT_EVERY:
-            tasks.append(asyncio.create_task(self._beat_between_scans()))
-        tasks.append(asyncio.create_task(self._until_stopped()))
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
-        finally:
-            for task in tasks:
-                task.cancel()
-            await self._stop()
-
-    async def _until_stopped(self) -> None:
-        await self.parent.stopping.wait()
+            self._tasks.begin(self._beat_between_scans())
+        await parent.stopping.wait()
+        await self._tasks.cancel()
+        await self._stop()
+        self._tasks.raise_failure()
 
     async def _stop(self) -> None:
-        beats = asyncio.create_task(self._beat_while_stopping())
+        self._tasks.begin(self._beat_while_stopping())
         unsafe = await self.devices.go_safe()
         self.parent.send("stopped", unsafe, self._statistics())
         self.publisher.publish(0.0, checkpoint=True)
         await self.publisher.close(patience=0.3 if self.parent.is_gone else 3.0)
         await self.devices.release()
-        beats.cancel()
 
     async def _beat_while_stopping(self) -> None:
         for _ in range(round(_LONGEST_STOP / BEAT_EVERY)):
@@ -105,7 +100,11 @@ class ScanProcess:
     def _announce(self, config: Config) -> None:
         program = self.scan.program
         self.publisher.announce(
-            program.table, program.apply, text=config.text, file_tuning=program.file_tuning
+            program.table,
+            program.apply,
+            text=config.text,
+            file_tuning=program.file_tuning,
+            scan=self._identity,
         )
 
     def _after_step(self, dt: float) -> None:
@@ -143,11 +142,6 @@ class ScanProcess:
         schedule = self.system.schedule
         lateness = schedule.lateness
         return schedule.scans, schedule.missed, dict(lateness.counts), lateness.worst
-
-    def _start_reload(self, text: str) -> None:
-        task = asyncio.create_task(self._reload(text))
-        self._reloads.add(task)
-        task.add_done_callback(self._reloads.discard)
 
     async def _reload(self, text: str) -> None:
         """Build the new program in a thread while scans go on, then swap between two of them."""

@@ -21,6 +21,7 @@ from softloop.runtime.child import on_signal, on_stop_signals
 from softloop.runtime.children import Child
 from softloop.runtime.reloading import check_reloadable
 from softloop.runtime.summary import Summary
+from softloop.runtime.tasks import Tasks
 from softloop.storage.folder import StateFolder
 from softloop.storage.retained import Retained
 
@@ -52,45 +53,32 @@ class Supervisor:
         self._devices: Devices | None = None
         self._started_at: float | None = None
         self._outputs_are_safe, self._scan_tried_safe = True, False
-        self._tasks: set[asyncio.Task[Any]] = set()
         self._reload_lock = asyncio.Lock()
         self._reloaded: asyncio.Queue[tuple[str, list[str]]] = asyncio.Queue()
         self._stop, self._devices_exist = asyncio.Event(), asyncio.Event()
-        self._failure: BaseException | None = None
+        self._tasks = Tasks(self._stop.set)
 
     async def run(self) -> None:
         """Control until stopped. Whatever happens, the safe values are written before it returns."""
         on_stop_signals(self._stop.set)
         if hasattr(signal, "SIGHUP"):
             on_signal(
-                asyncio.get_running_loop(), signal.SIGHUP, lambda: self._begin(self._reload())
+                asyncio.get_running_loop(), signal.SIGHUP, lambda: self._tasks.begin(self._reload())
             )
-        server, self._port = await serve(self._token, lambda c: self._begin(self._greet(c)))
+        server, self._port = await serve(self._token, lambda c: self._tasks.begin(self._greet(c)))
         self.folder.announce(self._port, self._token, self.config.path)
         with tempfile.TemporaryDirectory(prefix="softloop-") as self._scratch:
             try:
-                self._begin(self._keep_scan())
+                self._tasks.begin(self._keep_scan())
                 if self.options.emulate:
-                    self._begin(self._keep_emulator())
+                    self._tasks.begin(self._keep_emulator())
                 else:
                     self._devices_exist.set()
                 await self._stop.wait()
             finally:
                 server.close()
                 await self._shut_down()
-        if self._failure:
-            raise self._failure
-
-    def _begin(self, work: Any) -> None:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._finished)
-
-    def _finished(self, task: asyncio.Task[Any]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and task.exception():
-            self._failure = self._failure or task.exception()
-            self._stop.set()
+        self._tasks.raise_failure()
 
     async def _spawn(self, role: str, **handlers: Callable[..., object]) -> Child:
         child = Child(role, handlers)
@@ -167,9 +155,9 @@ class Supervisor:
         if self.options.duration is not None:
             asyncio.get_running_loop().call_later(self.options.duration, self._stop.set)
         # The gateway starts last, so that its imports do not hold up the first output.
-        self._begin(self._keep_gateway())
-        self._begin(self._prepare_devices())
-        self._begin(systemd.keep_notified())
+        self._tasks.begin(self._keep_gateway())
+        self._tasks.begin(self._prepare_devices())
+        self._tasks.begin(systemd.keep_notified())
 
     def _stopped(self, unsafe: list[str], statistics: Any) -> None:
         self._scan_tried_safe = True
@@ -221,6 +209,7 @@ class Supervisor:
 
         orders = self._file(self._first_config) | {
             "folder": str(self.folder.path),
+            "run": time.time(),
             "web_port": self.options.web_port,
             "table": self.options.show is not None,
         }
@@ -228,7 +217,7 @@ class Supervisor:
             child = await self._spawn(
                 "gateway", serving=serves, retained=retain, table=self.options.show or print
             )
-            if await child.start(lambda: orders):
+            if await child.start(lambda: orders) is not None:
                 for source in self._sources.items():
                     child.send("source", *source)
             await self._replace(child, _GATEWAY_PATIENCE)
@@ -279,9 +268,7 @@ class Supervisor:
 
     async def _shut_down(self) -> None:
         systemd.notify("STOPPING=1")
-        for task in (tasks := list(self._tasks)):
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await self._tasks.cancel()
         if scan := self._children.get("scan"):
             scan.send("stop")
             await scan.watch(self.config.controller.watchdog)

@@ -1,0 +1,87 @@
+"""The audit log, and the log lines for changes and alarms."""
+
+import asyncio
+import json
+import logging
+import os
+import time
+from datetime import datetime
+from pathlib import Path
+
+from controller.points import Point
+from softloop.gateway.disk import DiskWorker, StorageHealth
+from softloop.gateway.feed import Change
+from softloop.gateway.hub import Hub
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_LARGEST_FILE = 5_000_000
+_OLD_FILES = 3
+_BATCH_EVERY = 0.2
+_REFUSALS_PER_BATCH = 10  # so that a viewer cannot flush the real changes out of the files
+
+
+class Audit:
+    def __init__(self, hub: Hub, path: Path, health: StorageHealth) -> None:
+        self._path = path
+        self._disk = DiskWorker("the audit log", health)
+        self._lines: list[str] = []
+        self._refusals = 0
+        hub.on.change.append(self._changed)
+        hub.on.refusal.append(self._refused)
+        hub.on.alarm.append(_log_alarm)
+
+    def note(self, event: str, who: str, reason: str) -> None:
+        log.info("%s: %r", event, who)
+        self._add(time.time(), event=event, who=who, reason=reason)
+
+    async def close(self) -> None:
+        self._flush()
+        await self._disk.drain()
+
+    def _changed(self, change: Change) -> None:
+        when, path, old, new, who = change
+        log.info("%s: %s by %s", path, change.summary, who)
+        self._add(when, event="change", who=who, path=path, old=old, new=new)
+
+    def _refused(self, change: Change, reason: str) -> None:
+        self._refusals += 1
+        if self._refusals <= _REFUSALS_PER_BATCH:
+            when, path, _, new, who = change
+            log.info("refused for %s: %s", who, reason.replace("\n", " "))
+            self._add(
+                when, event="refused", who=who, path=path[:200], new=f"{new!r:.80}", reason=reason
+            )
+
+    def _add(self, when: float, **entry: object) -> None:
+        if not self._lines:
+            asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
+        stamp = datetime.fromtimestamp(when).astimezone().isoformat(timespec="milliseconds")
+        self._lines.append(json.dumps({"format": FORMAT, "time": stamp, **entry}) + "\n")
+
+    def _flush(self) -> None:
+        data, self._lines, self._refusals = "".join(self._lines).encode(), [], 0
+        if data:
+            self._disk.submit(lambda: _append(self._path, data))
+
+
+def _append(path: Path, data: bytes) -> None:
+    if path.exists() and path.stat().st_size > _LARGEST_FILE:
+        names = [path, *(path.with_suffix(f".{n}.jsonl") for n in range(1, _OLD_FILES + 1))]
+        for newer, older in reversed(list(zip(names, names[1:], strict=False))):
+            if newer.exists():
+                newer.replace(older)
+    with open(path, "a+b") as file:
+        if file.seek(0, os.SEEK_END) and file.seek(-1, os.SEEK_END) >= 0 and file.read(1) != b"\n":
+            data = b"\n" + data  # a full disk or a power cut left half a line
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _log_alarm(when: float, point: Point, active: bool) -> None:
+    if active:
+        log.warning("alarm %s: %s", point.path, point.description)
+    else:
+        log.info("alarm %s has ended", point.path)

@@ -1,0 +1,101 @@
+"""Publishes the margins of each loop that has a model, and refuses tuning that is unstable."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.component import Component
+from controller.errors import BadInput
+from controller.points import Point, Refused, Value
+from softloop.gateway.feed import Change
+from softloop.gateway.hub import Hub
+from softloop.tuning.control_law import loop_margins
+from softloop.tuning.margins import Margins
+
+_OPTIONAL = ("ti", "td", "derivative_filter")
+_LAW_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
+_UNITS = {"gain_margin": "", "phase_margin": "deg", "delay_margin": "s", "ms": "", "mt": ""}
+
+
+def tuned(settings: PidSettings, values: Mapping[str, Value]) -> PidSettings:
+    """The settings after these writes, as the block itself would have them."""
+    changes = settings.in_own_form(dict(values))
+    return settings.changed(**{k: v or None if k in _OPTIONAL else v for k, v in changes.items()})
+
+
+def live_settings(hub: Hub, name: str) -> PidSettings:
+    settings = hub.config.blocks[name]
+    assert isinstance(settings, PidSettings)
+    own = PARALLEL_KEYS if settings.is_parallel else IDEAL_KEYS
+    keys = (*own, "b", "c", "derivative_filter")
+    return tuned(settings, {key: hub.read(f"{name}.{key}").value for key in keys})
+
+
+class _LoopMargins(Component):
+    def __init__(self, hub: Hub, name: str) -> None:
+        super().__init__(name)
+        self._hub = hub
+
+    @cached_property
+    def margins(self) -> Margins:
+        return self.of(live_settings(self._hub, self.name))
+
+    def of(self, settings: PidSettings) -> Margins:
+        assert settings.plant_model is not None
+        return loop_margins(settings, settings.plant_model, self._hub.config.period)
+
+    def forget(self) -> None:
+        vars(self).pop("margins", None)
+
+    def points(self) -> Iterator[Point]:
+        yield self.point("stable", "margins.stable", kind="bool", description="on the loop's model")
+        yield from (self.point(key, f"margins.{key}", unit=unit) for key, unit in _UNITS.items())
+
+
+class MarginWatch:
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._loops: dict[str, _LoopMargins] = {}
+        hub.on.layout.append(self._follow_the_file)
+        hub.on.change.append(self._changed)
+        hub.guards.append(self.guard)
+
+    def guard(self, items: Mapping[str, Value]) -> dict[str, Refused]:
+        """Judge all of a loop's new gains together. An unstable loop may always be changed."""
+        refusals = {}
+        for name in self._loops.keys() & {path.partition(".")[0] for path in items}:
+            loop = self._loops[name]
+            paths = [p for p in items if p.removeprefix(f"{name}.") in _LAW_KEYS and "." in p]
+            is_on = items.get(f"{name}.guard", self._hub.read(f"{name}.guard").value)
+            if not (paths and is_on and loop.margins.stable):
+                continue
+            try:
+                settings = live_settings(self._hub, name)
+                for path in paths:
+                    settings = tuned(settings, {path.partition(".")[2]: items[path]})
+                if loop.of(settings).stable:
+                    continue
+                cause = (
+                    f"this makes {name} unstable on its model. To insist, set {name}.guard false"
+                )
+            except BadInput as error:
+                cause = f"{name}.{error}"
+            refusals |= dict.fromkeys(paths, Refused("range", cause))
+        return refusals
+
+    def _changed(self, change: Change) -> None:
+        if loop := self._loops.get(change.path.partition(".")[0]):
+            loop.forget()
+
+    def _follow_the_file(self) -> None:
+        for loop in self._loops.values():
+            loop.forget()
+        names = [
+            name
+            for name, block in self._hub.config.blocks.items()
+            if isinstance(block, PidSettings) and not block.schedule
+            if f"{name}.guard" in self._hub.points
+        ]
+        if names != list(self._loops):
+            self._loops = {name: _LoopMargins(self._hub, name) for name in names}
+            self._hub.provide("margins", list(self._loops.values()))

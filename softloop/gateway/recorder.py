@@ -1,0 +1,47 @@
+"""Collects frames, changes and alarms, and hands them to the history once a second."""
+
+import asyncio
+from pathlib import Path
+
+from controller.points import Point
+from softloop.gateway.disk import DiskWorker, StorageHealth
+from softloop.gateway.feed import Change, Frame
+from softloop.gateway.hub import Hub
+from softloop.history.writer import Event, HistoryWriter, Run
+
+_BATCH_EVERY = 1.0
+
+
+class Recorder:
+    def __init__(self, hub: Hub, path: Path, health: StorageHealth, run: float) -> None:
+        file = str(hub.config.path.absolute())
+        self._writer = HistoryWriter(path, hub.config.history, Run(run, hub.emulated, file))
+        self._health = health
+        self._disk = DiskWorker("the history", health)
+        self._frames: list[Frame] = []
+        self._events: list[Event] = []
+        self._timer = asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
+        hub.on.frame.append(lambda frame: self._frames.append(frame))
+        hub.on.change.append(self._changed)
+        hub.on.alarm.append(self._alarm_changed)
+
+    async def close(self) -> None:
+        self._flush()
+        self._timer.cancel()
+        self._disk.submit(self._writer.close)
+        await self._disk.drain()
+
+    def _changed(self, change: Change) -> None:
+        self._events.append(Event(change.time, "change", change.path, change.summary, change.who))
+
+    def _alarm_changed(self, when: float, point: Point, active: bool) -> None:
+        kind = "alarm" if active else "alarm ended"
+        self._events.append(Event(when, kind, point.path, point.description))
+
+    def _flush(self) -> None:
+        self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
+        self._health.history_dropped = self._writer.dropped
+        frames, events, self._frames, self._events = self._frames, self._events, [], []
+        if frames or events:
+            self._disk.submit(lambda: self._writer.store(frames, events))

@@ -1,0 +1,32 @@
+"""Background tasks whose failure must end the process, not pass unseen."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+
+class Tasks:
+    def __init__(self, on_failure: Callable[[], object]) -> None:
+        self._on_failure = on_failure
+        self._running: set[asyncio.Task[Any]] = set()
+        self.failure: BaseException | None = None
+
+    def begin(self, work: Coroutine[Any, Any, object]) -> None:
+        task = asyncio.create_task(work)
+        self._running.add(task)
+        task.add_done_callback(self._finished)
+
+    async def cancel(self) -> None:
+        for task in (running := list(self._running)):
+            task.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
+
+    def raise_failure(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        self._running.discard(task)
+        if not task.cancelled() and task.exception():
+            self.failure = self.failure or task.exception()
+            self._on_failure()
