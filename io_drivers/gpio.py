@@ -53,6 +53,7 @@ class Gpio(Driver[GpioSettings]):
         self._wire = EmulatedWire(endpoint, self.settings.timeout) if endpoint else None
         self._thread: ThreadPoolExecutor | None = None
         self._claimed: dict[int, Any] = {}
+        self._levels: dict[int, float] = {}  # as last set; a back end may round what it reports
 
     @classmethod
     def check_together(cls, devices: Sequence[Device[Any]]) -> None:
@@ -137,7 +138,7 @@ class Gpio(Driver[GpioSettings]):
             try:
                 if claimed := self._claimed.get(pin.number):
                     # Setting a duty anew restarts the software PWM's cycle.
-                    if claimed.value != level:
+                    if level != self._levels[pin.number]:
                         claimed.value = level
                 elif pin.kind == "pwm":
                     self._claimed[pin.number] = gpiozero.PWMOutputDevice(
@@ -150,6 +151,7 @@ class Gpio(Driver[GpioSettings]):
             except Exception as error:  # one busy pin must not keep the others from going safe
                 self.problems[pin.tag.name] = f"pin {pin.number}: {str(error) or repr(error)}"
             else:
+                self._levels[pin.number] = level
                 self.problems.pop(pin.tag.name, None)
         return list(self.problems)
 

@@ -180,7 +180,8 @@ class Firmata(SerialBoard[FirmataSettings]):
         """Send in bursts that the board can hold, and collect the answers."""
         answers: dict[Key, bytes] = {}
         self._noisy = False
-        self.line.discard()
+        # Whole messages only: the rest of a periodic report that was cut would look like noise.
+        protocol.take_messages(self.line.received, protocol.FROM_BOARD)
         burst, awaited = b"", set()
         for data, key in questions:
             burst += data

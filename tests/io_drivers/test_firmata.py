@@ -8,7 +8,7 @@ import pytest
 from controller.driver import DeviceError
 from controller.errors import BadInput
 from io_drivers.firmata import protocol
-from tests.peers.bench import connected, device, driver_of, reconnect
+from tests.peers.bench import connected, device, driver_of, reconnect, scripted_port
 from tests.peers.programs import firmata_image, uno
 
 
@@ -64,6 +64,20 @@ async def test_a_second_driver_moves_nothing_until_it_writes_and_then_only_its_o
         assert [board.duty(pin) for pin in (10, 5, 6)] == [77, 255, 255]
         await driver.write([0, 0])
         assert [board.duty(pin) for pin in (10, 5, 6)] == [0, 0, 255]
+
+
+async def test_a_reading_among_stray_bytes_is_bad_for_that_scan_only(tmp_path):
+    readings = iter([b"\xe0\x11\x22\x02", b"\xe0\x22\x02"])
+
+    def one_analog_pin(request):
+        if request.startswith(b"\xf0\x6b"):
+            return b"\xf0\x6c\x02\x0a\x7f\xf7\xf0\x6a\x00\xf7"
+        return next(readings) if request.startswith(b"\xc0") else b"\xf9\x02\x05"
+
+    with scripted_port(tmp_path, one_analog_pin) as port:
+        async with connected(device("firmata", {"a": "A0"}, port=port)) as driver:
+            assert math.isnan(*await driver.read())
+            assert await driver.read() == [290]
 
 
 async def test_a_pin_that_the_board_lacks_costs_only_its_own_tag(board):
