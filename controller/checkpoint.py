@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from controller.blocks.base import Block
+from controller.blocks.loop import Loop
 from controller.points import Refused, Value
 from controller.program import Program
 from controller.state import State
@@ -51,30 +52,47 @@ def adopt(
     After a long stop only the tuning and each block's `LASTING` state are kept.
     """
     notes = _adopt_tuning(program, saved.tuning)
-    rewired = set()
+    edited, rewired = set(), set()
     for name, part in program.parts.items():
         kind, settings, consumers = program.identities[name]
         old_kind, old_settings, old_consumers = saved.parts.get(name, {}).get("identity", [""] * 3)
-        if kind == old_kind and after == "long stop":
-            state = saved.parts[name]["state"]
-            part.restore({key: state[key] for key in part.LASTING if key in state})
-        elif kind == old_kind and (after == "scan" or isinstance(part, Block)):
-            part.restore(saved.parts[name]["state"])
-            if isinstance(part, Block) and (after == "stop" or settings != old_settings):
-                part.resume()
+        if settings != old_settings:
+            edited.add(name)
         if kind != old_kind or consumers != old_consumers:
             rewired.add(name)
+        if kind != old_kind:
+            continue
+        state = saved.parts[name]["state"]
+        if after == "long stop":
+            part.restore({key: state[key] for key in part.LASTING if key in state})
+        elif after == "scan" or isinstance(part, Block):
+            part.restore(state)
+            if isinstance(part, Block) and (after == "stop" or name in edited):
+                part.resume()
     if after == "scan":
-        for component, steps in program.backward:
-            if isinstance(component, Block) and component.name in rewired:
-                for merge in steps[: -1 if component.feeds_back else None]:
-                    merge()
-                if component.name in program.wiring.links:
-                    component.take_over(component.out.use.applied)
-            for step in steps:
-                step()
+        _take_over(program, edited, rewired)
     program.table.refresh()
     return notes
+
+
+def _take_over(program: Program, edited: set[str], rewired: set[str]) -> None:
+    """Work upstream from the outputs, starting each newly connected block where its consumer is."""
+    wiring = program.wiring
+    for part, merges, reports in program.backward:
+        for merge in merges:
+            merge()
+        if isinstance(part, Block):
+            if part.name in rewired and part.name in wiring.links:
+                part.take_over(part.out.use.applied)
+            if not isinstance(part, Loop) and (part.name in edited or part.name in rewired):
+                # It cannot absorb the change itself, so whatever drives it must.
+                rewired |= {
+                    wiring.owners[source]
+                    for source, links in wiring.links.items()
+                    if any(key.startswith(f"{part.name}.") for key in links)
+                }
+        for report in reports:
+            report()
 
 
 def _adopt_tuning(program: Program, tuning: Tuning) -> list[str]:

@@ -1,6 +1,7 @@
 """The base of everything that owns paths: inputs, outputs, blocks, plants and devices."""
 
 from collections.abc import Iterator, Mapping
+from operator import attrgetter
 from typing import Any, ClassVar
 
 from controller.errors import SettingsError
@@ -110,7 +111,7 @@ class Component(Stateful):
 
     def alarm_points(self, key: str, attribute: str) -> Iterator[Point]:
         """The two points of the alarm in `attribute`."""
-        alarm: Alarm = getattr(self, attribute)
+        alarm: Alarm = attrgetter(attribute)(self)
         seen = f"{key}.acknowledged" if key else "acknowledged"
         self._alarms[seen] = alarm
         yield self.point(

@@ -85,6 +85,7 @@ class LinearSystem(Stateful):
     def set_delay(self, delay: float) -> None:
         """From now on the output answers the input of `delay` ago."""
         self._delay = round(delay * NANOSECONDS)
+        self._kept = max(self._kept, self._delay)
         self._cursor = bisect_right(self._times, self.now - self._delay) - 1
 
     def confine(self, output: float) -> None:

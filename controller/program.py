@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple
 
 from controller.blocks import BLOCKS
 from controller.blocks.base import Block, BlockSettings
@@ -28,12 +29,18 @@ class ProgramSettings:
     folder: Path  # where users' own blocks are looked for
 
 
+class Backward(NamedTuple):
+    part: Component
+    merges: Sequence[Callable[[], None]]
+    reports: Sequence[Callable[[], None]]
+
+
 class Program:
     """Pure: it is given readings and a time step, and `run` and `simulate` share it."""
 
     def __init__(self, settings: ProgramSettings, beside: Iterable[Component] = ()) -> None:
         """`beside` are further components whose points share the table."""
-        self.wiring = wiring = Wiring(settings.period, settings.folder)
+        self.wiring = wiring = Wiring(settings.period, settings.folder, settings.inputs)
         self.inputs: list[Input] = []
         self.outputs: list[Output] = []
         self.blocks: dict[str, Block] = {}
@@ -51,7 +58,7 @@ class Program:
                 self._forward.append(part.step)
             self._forward += taps.get(part.name, [])
         self.backward = self._plan_backward()
-        self._backward = [step for _, steps in self.backward for step in steps]
+        self._backward = [step for part in self.backward for step in (*part.merges, *part.reports)]
         for part in (*self.order, *reversed(self.order)):
             if isinstance(part, Block):
                 part.describe()
@@ -129,22 +136,33 @@ class Program:
             taps.setdefault(owner.name, []).append(_tap(owner, point, signal))
         return taps
 
-    def _plan_backward(self) -> list[tuple[Component, list[Callable[[], None]]]]:
+    def _plan_backward(self) -> list[Backward]:
         """For each part, last first: gather its consumers' reports, then pass them on."""
-        merges: dict[str, list[Callable[[], None]]] = {}
-        for path, by_consumer in self.wiring.links.items():
-            signal, links = self.wiring.signals[path], list(by_consumer.values())
-            signal.use = links[0]
-            if len(links) > 1:
-                signal.use = Link(signal, links[0].like)
-                merge = partial(signal.use.merge, links)
-                merges.setdefault(self.wiring.owners[path], []).append(merge)
-        plan: list[tuple[Component, list[Callable[[], None]]]] = []
+        wiring = self.wiring
+        produced: dict[str, list[str]] = {}
+        for path in wiring.links:
+            produced.setdefault(wiring.owners[path], []).append(path)
+        # A filter that only feeds a trend has no say in whether its source is limited.
+        acting: set[str] = set()
+        plan = []
         for part in reversed(self.order):
-            steps = merges.get(part.name, [])
-            if isinstance(part, Output) or (isinstance(part, Block) and part.feeds_back):
-                steps.append(part.feed_back)
-            plan.append((part, steps))
+            merges = []
+            for path in produced.get(part.name, ()):
+                signal, by_consumer = wiring.signals[path], wiring.links.pop(path)
+                links = {
+                    k: link for k, link in by_consumer.items() if k.partition(".")[0] in acting
+                }
+                if not links:
+                    continue
+                acting.add(part.name)
+                wiring.links[path], signal.use = links, next(iter(links.values()))
+                if len(links) > 1:
+                    signal.use = Link(signal, signal.use.like)
+                    merges.append(partial(signal.use.merge, list(links.values())))
+            if isinstance(part, Output | Loop):
+                acting.add(part.name)
+            feeds_back = isinstance(part, Output) or (isinstance(part, Block) and part.feeds_back)
+            plan.append(Backward(part, merges, [part.feed_back] if feeds_back else []))  # type: ignore[union-attr]
         return plan
 
 

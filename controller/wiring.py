@@ -1,6 +1,7 @@
 """Hands out signals by name, notes who needs whom, and finds the order to run in."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import NamedTuple
@@ -19,9 +20,10 @@ class Wire(NamedTuple):
 class Wiring:
     """Given to each block while it is built."""
 
-    def __init__(self, period: float, folder: Path) -> None:
+    def __init__(self, period: float, folder: Path, measurements: Collection[str]) -> None:
         self.period = period
         self.folder = folder
+        self.measurements = measurements  # the names of the inputs
         self.signals: defaultdict[str, Signal] = defaultdict(Signal)
         self.owners: dict[str, str] = {}
         self.links: defaultdict[str, dict[str, Link]] = defaultdict(dict)

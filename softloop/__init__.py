@@ -1,1 +1,52 @@
-"""A real-time soft-PLC for process loops."""
+"""A real-time soft-PLC for process loops.
+
+The names in `__all__` are the whole public Python API. Each loads on first use, so that importing
+the package, as every command does, stays quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from controller.errors import BadInput
+    from softloop.config.loader import load, loads
+    from softloop.identification.identify import identify
+    from softloop.simulation import simulate
+    from softloop.tuning.analyze import analyze
+    from softloop.tuning.cascade import tune_cascade
+    from softloop.tuning.compare import compare
+    from softloop.tuning.tune import tune
+
+__all__ = [
+    "BadInput",
+    "analyze",
+    "compare",
+    "identify",
+    "load",
+    "loads",
+    "simulate",
+    "tune",
+    "tune_cascade",
+]
+
+_MODULES = {
+    "BadInput": "controller.errors",
+    "analyze": "softloop.tuning.analyze",
+    "compare": "softloop.tuning.compare",
+    "identify": "softloop.identification.identify",
+    "load": "softloop.config.loader",
+    "loads": "softloop.config.loader",
+    "simulate": "softloop.simulation",
+    "tune": "softloop.tuning.tune",
+    "tune_cascade": "softloop.tuning.cascade",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'softloop' has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

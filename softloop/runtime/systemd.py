@@ -1,9 +1,77 @@
-"""Tells systemd that the controller is ready and that its supervisor is alive."""
+"""The systemd unit, and the notifications that it waits for."""
 
 import asyncio
 import contextlib
 import os
+import re
 import socket
+import sys
+from pathlib import Path
+
+from controller.errors import BadInput
+from softloop.config.model import Config
+
+_UNIT = """\
+[Unit]
+Description=softloop {description}
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=1h
+StartLimitBurst=5
+
+[Service]
+Type=notify
+ExecStart={command}
+ExecReload=/bin/kill -HUP $MAINPID
+User={user}
+SupplementaryGroups={groups}
+StateDirectory=softloop/{name}
+StateDirectoryMode=0700
+Environment=XDG_CONFIG_HOME=/var/lib/softloop/{name}
+# Device passwords, as NAME=value lines.
+EnvironmentFile=-/etc/softloop/{name}.env
+LimitRTPRIO={priority}
+LimitMEMLOCK=infinity
+WatchdogSec=10
+WatchdogSignal=SIGKILL
+Restart=on-failure
+RestartSec=2
+# A bad file does not get better by trying again.
+RestartPreventExitStatus=2
+# Every process gets SIGTERM and time to end. With "mixed", the death of the supervisor would have
+# the scan killed before it has written the safe values.
+KillMode=control-group
+TimeoutStartSec=180
+TimeoutStopSec=30
+NoNewPrivileges=yes
+ProtectSystem=full
+PrivateTmp=yes
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
+def unit_text(config: Config, user: str, state_dir: Path | None) -> str:
+    name = re.sub(r"[^A-Za-z0-9_-]", "_", config.path.stem)
+    state = state_dir.absolute() if state_dir else f"/var/lib/softloop/{name}"
+    words = sys.executable, "-m", "softloop", "run", config.path.absolute(), "--state-dir", state
+    uses_pins = any(device.settings.driver == "gpio" for device in config.devices.values())
+    return _UNIT.format(
+        description=re.sub(r"[^\w .-]", "_", config.name),
+        command=" ".join(_quoted(str(word)) for word in words),
+        user=user,
+        groups="dialout gpio" if uses_pins else "dialout",
+        name=name,
+        priority=config.controller.priority,
+    )
+
+
+def _quoted(word: str) -> str:
+    if not word.isprintable():
+        raise BadInput(f"{word!r} holds a control character, which a unit cannot")
+    escaped = re.sub(r"([%$])", r"\1\1", re.sub(r'(["\\])', r"\\\1", word))
+    return escaped if re.fullmatch(r"[\w/.-]+", word) else f'"{escaped}"'
 
 
 def notify(state: str) -> None:

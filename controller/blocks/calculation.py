@@ -1,0 +1,108 @@
+"""A value that an operator sets, and a value worked out from others."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from pydantic import model_validator
+
+from controller.blocks.base import Block, BlockSettings
+from controller.errors import SettingsError
+from controller.expression import ExpressionText
+from controller.points import Point, Value
+from controller.settings import NumberOrSwitch, Range, Switch
+from controller.signals import HIGH, LOW, UNUSED, Signal, through_gain
+from controller.wiring import Wiring
+
+_PROBES = (1e-6, 1e-2, 1.0, 1e3)  # relative to the input
+
+
+class ConstantSettings(BlockSettings):
+    value: NumberOrSwitch
+    range: Range | None = None
+    switch: Switch = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_switch(cls, table: object) -> object:
+        is_switch = isinstance(table, dict) and isinstance(table.get("value"), bool)
+        return {"switch": True, **table} if is_switch and isinstance(table, dict) else table
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        if self.range and not self.range[0] <= self.value <= self.range[1]:
+            raise SettingsError(("value",), f"{self.value:g} is outside the range")
+        return self
+
+
+class Constant(Block):
+    Settings = ConstantSettings
+
+    def configure(self) -> None:
+        self.out.is_bool, self.out.range = self.settings.switch, self.settings.range
+
+    def step(self, dt: float) -> None:
+        self.out.set(self.settings.value)
+
+    def read(self, key: str) -> Value:
+        return bool(self.settings.value) if self.settings.switch else float(self.settings.value)
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        kind = "bool" if self.settings.switch else "number"
+        yield self.parameter(
+            "value", "operator", kind=kind, unit=self.out.unit, range=self.out.range
+        )
+
+
+class CalculationSettings(BlockSettings):
+    expression: ExpressionText
+    range: Range | None = None
+    drives: str | None = None
+
+    @model_validator(mode="after")
+    def _check_driven(self) -> Self:
+        if self.drives and self.drives not in self.expression.names:
+            raise SettingsError(("drives",), "this must be a signal of the expression")
+        return self
+
+
+class Calculation(Block):
+    """Passes limits back to one of its signals, by the local slope."""
+
+    Settings = CalculationSettings
+    settings: CalculationSettings
+
+    def __init__(self, name: str, settings: CalculationSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        expression = settings.expression
+        self.out.is_bool, self.out.range = expression.is_bool, settings.range
+        self.signals = {name: wiring.observe(name, "expression") for name in expression.names}
+        computed = [name for name in expression.names if name not in wiring.measurements]
+        obvious = computed[0] if len(computed) == 1 and not expression.is_bool else None
+        self._driven = settings.drives or obvious or ""
+        self.feeds_back = bool(self._driven)
+        self.link = wiring.drive(self._driven or 0.0, "expression")
+
+    def step(self, dt: float) -> None:
+        self.out.set(self.settings.expression.value(self.signals))
+
+    def feed_back(self) -> None:
+        use, x = self.out.use, self.link.signal.value
+        here = self._at(x)
+        up, down = self._slope(x, here, 1.0), self._slope(x, here, -1.0)
+        slope = up or down
+        status = through_gain(use.status, slope)
+        if not status & UNUSED:
+            status |= HIGH * (not up) | LOW * (not down)
+        self.link.report(status, x + (use.applied - here) / slope if slope else x)
+
+    def _at(self, x: float) -> float:
+        return self.settings.expression.value(self.signals | {self._driven: Signal(x, good=True)})
+
+    def _slope(self, x: float, here: float, direction: float) -> float:
+        """To the nearest probe that gives another value, or 0 if all is flat that way."""
+        for share in _PROBES:
+            move = direction * share * (abs(x) + 1)
+            if abs(change := self._at(x + move) - here) > 0:
+                return change / move
+        return 0.0

@@ -1,0 +1,187 @@
+"""Blocks with memory: lead-lag, filter, and the value of the scan before."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+from pydantic import model_validator
+
+from controller.blocks.base import Block, BlockSettings
+from controller.blocks.fade import Fade
+from controller.errors import SettingsError
+from controller.linear_system import LinearSystem, check_delay
+from controller.points import Point, Value
+from controller.settings import Duration, Number, Positive
+from controller.signals import HIGH, LOW, UNUSED, through_gain
+from controller.state import State
+from controller.transfer_function import TransferFunction
+from controller.wiring import Wiring
+
+
+class LeadLagSettings(BlockSettings):
+    input: str
+    gain: Number = 1.0
+    lead: Duration = 0.0
+    lag: Duration = 0.0
+    delay: Duration = 0.0
+    rest_input: Number = 0.0
+    transfer_time: Duration = 5.0
+
+    @model_validator(mode="after")
+    def _check_lag(self) -> Self:
+        if self.lead > 1000 * self.lag:
+            raise SettingsError(("lag",), "a lead needs a lag; a tenth of it is usual")
+        return self
+
+
+class LeadLag(Block):
+    """gain (lead s + 1) / (lag s + 1) exp(-delay s) (input - rest_input), starting at rest."""
+
+    Settings = LeadLagSettings
+    STATE = (*Block.STATE, "origin", "last", "lagged", "fade")
+    settings: LeadLagSettings
+
+    def __init__(self, name: str, settings: LeadLagSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.input = self.driven("input")
+        self.line = LinearSystem(TransferFunction([1]), memory=2 * settings.delay + wiring.period)
+        self.fade = Fade()
+        self.origin: float | None = None
+        self.last = self.lagged = 0.0
+
+    def configure(self) -> None:
+        check_delay(self.line.model.with_delay(self.settings.delay), self.wiring.period, "delay")
+        self.line.set_delay(self.settings.delay)
+
+    def step(self, dt: float) -> None:
+        settings, source = self.settings, self.input.signal
+        self.out.good = source.good
+        if not source.good:
+            return
+        if self.origin is None:
+            self.origin = source.value
+        self.line.advance(self.last, dt)
+        self.last = source.value - self.origin
+        value = delayed = self.line.output_if(self.last)
+        self.lagged += (self.line.mean - self.lagged) * _share(dt, settings.lag)
+        if settings.lag:
+            value = self.lagged + settings.lead / settings.lag * (delayed - self.lagged)
+        value = settings.gain * (value + self.origin - settings.rest_input)
+        self.fade.apply(self.out, value, settings.transfer_time, dt)
+
+    def feed_back(self) -> None:
+        use, gain = self.out.use, self.settings.gain
+        applied = self.input.signal.value
+        if use.status and gain:
+            applied = use.applied / gain + self.settings.rest_input
+        self.input.report(through_gain(use.status, gain), applied)
+
+    def tune(self, values: Mapping[str, Value]) -> None:
+        super().tune(values)
+        self.resume()
+
+    def resume(self) -> None:
+        self.fade.armed = self.origin is not None
+
+    def state(self) -> State:
+        return super().state() | {"line": self.line.state()}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if "line" in state:
+            self.line.restore(state["line"])
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield from (self.parameter(key) for key in ("gain", "rest_input"))
+        yield from (self.parameter(key, unit="s") for key in ("lead", "lag", "delay"))
+
+
+class FilterSettings(BlockSettings):
+    input: str
+    lag: Duration = 0.0
+    rate_limit: Positive | None = None
+
+
+class Filter(Block):
+    """A first-order low-pass with an optional rate limit. It starts at its first input."""
+
+    Settings = FilterSettings
+    STATE = (*Block.STATE, "started", "limit")
+    REMOVABLE = ("rate_limit",)
+
+    def __init__(self, name: str, settings: FilterSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.input = self.driven("input", like=self.out)
+        self.started = False
+        self.limit = 0
+
+    def describe(self) -> None:
+        self.inherit(self.input.signal)
+        self.inherit(self.out.use.like)
+
+    def step(self, dt: float) -> None:
+        source, out = self.input.signal, self.out
+        out.good = source.good
+        if not source.good:
+            return
+        if not self.started:
+            out.value, self.started = source.value, True
+        elif out.use.status & UNUSED and self._steers:
+            out.value = out.use.applied
+        move = (source.value - out.value) * _share(dt, self.settings.lag)
+        reach = (self.settings.rate_limit or math.inf) * dt
+        self.limit = HIGH if move > reach else LOW if move < -reach else 0
+        out.value += min(max(move, -reach), reach)
+
+    @property
+    def _steers(self) -> bool:
+        """A filter on a measurement must go on measuring, whatever its consumer does."""
+        return self.settings.input not in self.wiring.measurements
+
+    def feed_back(self) -> None:
+        use = self.out.use
+        status = use.status if use.status & UNUSED else use.status | self.limit
+        self.input.report(status, use.applied if status else self.input.signal.value)
+
+    def take_over(self, value: float) -> None:
+        self.out.value, self.started = value, True
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield self.parameter("lag", unit="s")
+        yield self.parameter("rate_limit", description="per second; 0 for none")
+
+
+class PreviousSettings(BlockSettings):
+    input: str
+    initial_output: Number = 0.0
+
+
+class Previous(Block):
+    """The last good value of its input before this scan, which lets wiring form a ring.
+
+    It is always good: else a ring that had once been bad could never be good again. Beware that
+    it hides a dead sensor from whatever reads it alone.
+    """
+
+    Settings = PreviousSettings
+    STATE = (*Block.STATE, "kept")
+
+    def __init__(self, name: str, settings: PreviousSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.input = wiring.observe(settings.input, "input", same_scan=False)
+        self.feeds_back = True
+        self.kept = settings.initial_output
+
+    def step(self, dt: float) -> None:
+        self.out.value, self.out.good = self.kept, True
+
+    def feed_back(self) -> None:
+        if self.input.good:
+            self.kept = self.input.value
+
+
+def _share(dt: float, lag: float) -> float:
+    """How much of the way to its input a lag goes in `dt`."""
+    return -math.expm1(-dt / lag) if lag else 1.0

@@ -1,0 +1,136 @@
+"""Forces a signal to a fixed value when a condition holds, and remembers why."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from controller.blocks.base import Block, BlockSettings
+from controller.component import Alarm
+from controller.expression import ExpressionText
+from controller.points import Point, Refused, Value
+from controller.settings import Duration, Name, NumberOrSwitch, Source, Switch
+from controller.signals import UNUSED
+from controller.state import State
+from controller.wiring import Wiring
+
+
+class InterlockSettings(BlockSettings):
+    input: Source
+    force: NumberOrSwitch
+    when: Annotated[dict[Name, ExpressionText], Field(min_length=1, max_length=64)]
+    latch: Switch = True
+    delay: Duration = 0.0
+    hold: Duration = 2.0
+    reset_signal: str | None = None
+
+
+class Interlock(Block):
+    """A condition that cannot be judged makes the output bad for `hold`, and then trips it too.
+
+    Until all conditions have been judged once after a start, it forces without latching, so that
+    a device that is slow to come up needs no reset.
+    """
+
+    Settings = InterlockSettings
+    LASTING = ("cause", "alarm")
+    STATE = (
+        *Block.STATE,
+        *LASTING,
+        "true_for",
+        "unknown_for",
+        "is_armed",
+        "reset_was_on",
+        "forcing",
+    )
+    settings: InterlockSettings
+    reset = False  # what the path reads as: it acts when written
+
+    def __init__(self, name: str, settings: InterlockSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.input = self.driven("input", like=self.out)
+        self.reset_signal = self.observed("reset_signal")
+        self.signals = {
+            name: wiring.observe(name, "when", cause)
+            for cause, condition in settings.when.items()
+            for name in condition.names
+        }
+        self.alarm = Alarm(settings.description or f"interlock {name} has tripped")
+        self.choices = ("none", *settings.when, "a removed condition")
+        self.cause = ""
+        self.true_for = [-1.0] * len(settings.when)
+        self.unknown_for = 0.0
+        self.is_armed = self.forcing = False
+        self.reset_was_on = True  # a button that is stuck resets nothing
+
+    @property
+    def first_cause(self) -> int:
+        if self.cause in self.settings.when:
+            return self.choices.index(self.cause, 1)
+        return len(self.choices) - 1 if self.cause else 0
+
+    def describe(self) -> None:
+        self.inherit(self.out.use.like)
+        self.out.is_bool = self.input.signal.is_bool and self.settings.force in (0, 1)
+
+    def step(self, dt: float) -> None:
+        settings, source = self.settings, self.input.signal
+        values = {cause: test.value(self.signals) for cause, test in settings.when.items()}
+        unknown = [cause for cause, value in values.items() if math.isnan(value)]
+        self.is_armed = self.is_armed or not unknown
+        self.unknown_for = self.unknown_for + dt if unknown else 0.0
+        self.true_for = [
+            since if math.isnan(value) else -1.0 if not value else since + dt if since >= 0 else 0.0
+            for since, value in zip(self.true_for, values.values(), strict=True)
+        ]
+        causes = [
+            c for c, t in zip(values, self.true_for, strict=True) if t + 1e-9 >= settings.delay
+        ]
+        if self.is_armed and self.unknown_for > settings.hold:
+            causes += unknown
+        pressed = self.reset_signal.good and self.reset_signal.value != 0
+        if (not settings.latch or (pressed and not self.reset_was_on)) and self._is_clear:
+            self.cause = ""
+        self.reset_was_on = pressed or not self.reset_signal.good
+        self.cause = self.cause or next(iter(causes), "")
+        self.alarm.update(bool(self.cause))
+        self.forcing = bool(self.cause) or not self.is_armed
+        self.out.good = self.forcing or (source.good and not unknown)
+        if self.out.good:
+            self.out.value = settings.force if self.forcing else source.value
+
+    @property
+    def _is_clear(self) -> bool:
+        return self.is_armed and not self.unknown_for and max(self.true_for) < 0
+
+    def feed_back(self) -> None:
+        use = self.out.use
+        if self.forcing:
+            self.input.report(UNUSED, self.settings.force)
+        else:
+            self.input.report(use.status, use.applied)
+
+    def resume(self) -> None:
+        self.is_armed = False
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if len(self.true_for) != len(self.settings.when):
+            self.true_for = [-1.0] * len(self.settings.when)
+
+    def write(self, key: str, value: Value) -> None:
+        if key != "reset":
+            super().write(key, value)
+        elif value and self.cause:
+            if not self._is_clear:
+                raise Refused(
+                    "state", f"{self.name} cannot be reset while a condition holds or is bad"
+                )
+            self.cause = ""
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield from self.alarm_points("tripped", "alarm")
+        yield self.point("first_cause", kind="choice", choices=self.choices)
+        yield self.point("reset", kind="bool", access="operator")

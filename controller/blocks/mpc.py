@@ -1,0 +1,243 @@
+"""Model predictive control of one output with one input, and measured disturbances."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from controller.blocks.loop import COLD, RESUME, RUNNING, TRANSFER, Loop, LoopSettings
+from controller.blocks.mpc_model import SampledModel, pace
+from controller.blocks.mpc_problem import Problem
+from controller.component import Alarm
+from controller.errors import SettingsError
+from controller.points import Point, Value
+from controller.settings import Model, Positive, PositiveDuration, Range, Settings, TimeUnit, Whole
+from controller.signals import FREE, HIGH, HUGE, LOW, OVERRIDDEN, STUCK, UNUSED
+from controller.state import State
+from controller.wiring import Wiring
+
+MAX_DELAY_SAMPLES = 300
+_CHECKED_STATES = 80
+_MOST_SAMPLES_AT_ONCE = 1000
+
+
+class Disturbance(Settings):
+    signal: str
+    time_unit: TimeUnit | None = None
+    model: Model
+
+
+class MpcSettings(LoopSettings):
+    model: Model
+    sample_time: PositiveDuration | None = None
+    horizon: Annotated[Whole, Field(ge=2, le=300)] | None = None
+    moves: Annotated[Whole, Field(ge=1, le=20)] = 3
+    move_weight: Annotated[Positive, Field(ge=1e-6, le=1e9)] = 4.0
+    robustness: Annotated[Positive, Field(ge=0.01, le=1000)] = 1.0
+    pv_limits: Range | None = None
+    disturbances: Annotated[tuple[Disturbance, ...], Field(max_length=8)] = ()
+    max_iterations: Annotated[Whole, Field(ge=1, le=10_000)] = 200
+
+    @model_validator(mode="before")
+    @classmethod
+    def _share_time_unit(cls, table: object) -> object:
+        if (
+            isinstance(table, dict)
+            and table.get("time_unit")
+            and type(table.get("disturbances")) is list
+        ):
+            unit = {"time_unit": table["time_unit"]}
+            given = [unit | d if isinstance(d, dict) else d for d in table["disturbances"]]
+            return table | {"disturbances": given}
+        return table
+
+    @model_validator(mode="after")
+    def _check_models(self) -> Self:
+        if not self.model.numerator[-1]:
+            raise SettingsError(("model",), "the model has no steady-state gain")
+        if self.horizon and self.moves > self.horizon:
+            raise SettingsError(
+                ("moves",), "there cannot be more moves than the horizon has samples"
+            )
+        for index, disturbance in enumerate(self.disturbances):
+            if any(pole.real > 1e-9 * abs(pole) for pole in disturbance.model.poles):
+                raise SettingsError(
+                    ("disturbances", index, "model"), "this model must not be unstable"
+                )
+        return self
+
+
+class Mpc(Loop):
+    """The observer runs in every mode on what was really applied, so nothing can wind up."""
+
+    Settings = MpcSettings
+    STATE = (*Loop.STATE, "origin", "sums", "since_sample", "planned", "lead_in", "alarm")
+    settings: MpcSettings
+
+    def __init__(self, name: str, settings: MpcSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.measured = [
+            wiring.observe(disturbance.signal, "disturbances", index, "signal")
+            for index, disturbance in enumerate(settings.disturbances)
+        ]
+        self.alarm = Alarm(f"{name} finds no solution, and holds its output")
+        self.pace, period = pace(settings.model, wiring.period), wiring.period
+        periods = (settings.sample_time or self.pace / 10) / period
+        if settings.sample_time and not math.isclose(periods, max(round(periods), 1)):
+            raise SettingsError(
+                ("sample_time",), f"it must be a multiple of the period, {period:g} s"
+            )
+        self.sample_time = max(round(periods), 1) * period
+        models = [settings.model, *(disturbance.model for disturbance in settings.disturbances)]
+        if sum(model.delay for model in models) > MAX_DELAY_SAMPLES * self.sample_time:
+            raise SettingsError(
+                ("sample_time",), f"the delays span over {MAX_DELAY_SAMPLES} samples: lengthen it"
+            )
+        self.model = SampledModel(models, self.sample_time)
+        self._identity = repr((models, self.sample_time))
+        self.horizon = settings.horizon or min(
+            max(round(6 * self.pace / self.sample_time), 20), 300
+        )
+        with np.errstate(all="ignore"):
+            self._from_state, self._from_input = self.model.predictions(self.horizon)
+        self.reversed = settings.model.numerator[-1] * settings.model.denominator[0] < 0
+        self._rest()
+        self.planned, self.lead_in = self.out.value, 0.0
+
+    def configure(self) -> None:
+        super().configure()
+        settings, step = self.settings, self._from_input[:, 0]
+        scale = float(np.abs(step[: max(round(self.pace / self.sample_time), 1)]).max())
+        if not np.abs(step).max() < 1e6 * scale:
+            raise SettingsError(("horizon",), "the model runs away over this horizon: shorten it")
+        # The error is summed over samples and a move is not, so the weight scales with their number.
+        weight = settings.move_weight * (self.pace / self.sample_time / 10) ** 2
+        self.problem = Problem(step, settings.moves, weight, scale, bool(settings.pv_limits))
+        self._observer = self.model.observer_gain(settings.robustness * self.pace)[:, 0]
+        self._check_stability()
+
+    def step(self, dt: float) -> None:
+        out, use = self.out, self.out.use
+        is_good = self.pv.good and all(signal.good for signal in self.measured)
+        is_due = self._observe(use.applied if self.pending < RESUME else out.value, is_good, dt)
+        if not (
+            self.automatic and is_good and self.target.good and (not self.pending or self.begin())
+        ):
+            self.stand_by(dt)
+            return
+        self.working_setpoint = self.shaped_setpoint(dt)
+        status = use.status if self.pending < RESUME else FREE
+        if status & UNUSED:
+            out.set(self.clamp(use.applied))
+            self.pending, self.limit = TRANSFER, UNUSED
+            return
+        if is_due or self.pending:
+            self._plan(status)
+        self.approach(self.planned, dt)
+
+    def _observe(self, applied: float, is_good: bool, dt: float) -> bool:
+        """Bring the state up to now. True if a sample is due."""
+        inputs = [applied, *(signal.value for signal in self.measured)]
+        if not self.origin:
+            if is_good:
+                self.origin = [*inputs, self.pv.value]
+            return is_good
+        self.sums = [
+            s + (v - o) * dt for s, v, o in zip(self.sums, inputs, self.origin, strict=False)
+        ]
+        self.since_sample += dt
+        count = math.floor(self.since_sample / self.sample_time + 1e-6)
+        if not count:
+            return False
+        means, model = np.array(self.sums) / self.since_sample, self.model
+        self.since_sample = max(self.since_sample - count * self.sample_time, 0.0)
+        self.sums = (means * self.since_sample).tolist()
+        with np.errstate(all="ignore"):
+            for _ in range(min(count, _MOST_SAMPLES_AT_ONCE)):
+                self.z = model.a @ self.z + model.b @ means
+            if is_good:
+                self.z += self._observer * (self.pv.value - self.origin[-1] - model.c[0] @ self.z)
+        if not np.abs(self.z).max() <= HUGE:  # an unstable model, left without readings
+            self._rest()
+            return self._observe(applied, is_good, dt)
+        return True
+
+    def _plan(self, status: int) -> None:
+        settings, origin = self.settings, self.origin
+        now = self.clamp(self.out.use.applied) if status & OVERRIDDEN else self.out.value
+        held = np.array([now, *(signal.value for signal in self.measured)]) - origin[:-1]
+        free = self._from_state @ self.z + self._from_input @ held + origin[-1]
+        errors = self.working_setpoint - free
+        self.lead_in *= math.exp(-self.sample_time / self.pace)
+        if RUNNING < self.pending < COLD:
+            # Aim first at the setpoint for which no move is needed, then let it glide to the real one.
+            gains = self.problem.first_move
+            self.lead_in = -float(gains @ errors / gains.sum())
+        room = self.low - now, self.high - now
+        blocked = FREE if status & OVERRIDDEN else status
+        first_room = 0.0 if blocked & LOW else room[0], 0.0 if blocked & HIGH else room[1]
+        soft = (
+            (settings.pv_limits[0] - free, settings.pv_limits[1] - free)
+            if settings.pv_limits
+            else None
+        )
+        largest = self.rate * self.sample_time or HUGE
+        move = self.problem.solve(
+            errors + self.lead_in, room, first_room, largest, soft, settings.max_iterations
+        )
+        self.alarm.update(move is None)
+        self.pending = RUNNING
+        if move is None:
+            self.planned, self.limit = self.out.value, STUCK
+            return
+        self.planned = self.clamp(now + move)
+        near = 1e-7 * min(self.high - self.low, largest, abs(self.planned) + 1)
+        is_high = move >= min(room[1], largest) - near
+        is_low = move <= max(room[0], -largest) + near
+        self.limit = HIGH * is_high | LOW * is_low | status & STUCK
+
+    def _rest(self) -> None:
+        self.z = np.zeros(len(self.model.a))
+        self.origin: list[float] = []  # the inputs, then the measurement, at the start
+        self.sums = [0.0] * (1 + len(self.measured))
+        self.since_sample = 0.0
+
+    def _check_stability(self) -> None:
+        """Refuse settings under which the loop is unstable even on its own model."""
+        model, gains = self.model, self.problem.first_move
+        own = slice(1, model.last_input + model.delays[0] + 1)
+        if own.stop > _CHECKED_STATES:
+            return
+        law = -gains @ self._from_state
+        law[model.last_input] += 1 - gains @ self._from_input[:, 0]
+        closed = (model.a + np.outer(model.b[:, 0], law))[own, own]
+        if not np.abs(np.linalg.eigvals(closed)).max() < 1:
+            raise SettingsError(
+                ("horizon",),
+                "the loop is unstable on its model: try another horizon, moves or move_weight",
+            )
+
+    def tune(self, values: Mapping[str, Value]) -> None:
+        super().tune(values)
+        if "move_weight" in values:
+            self.pending = self.pending or TRANSFER
+
+    def state(self) -> State:
+        return super().state() | {"z": self.z.tolist(), "model": self._identity}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        if state.get("model") == self._identity:
+            self.z = np.array(state["z"])
+        else:
+            self._rest()
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield from (self.parameter(key) for key in ("move_weight", "robustness"))
+        yield from self.pair("pv_limits", self.pv.unit)
+        yield self.point("sample_time", unit="s")
+        yield self.point("horizon", kind="integer")
+        yield from self.alarm_points("solver_failed", "alarm")

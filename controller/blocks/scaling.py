@@ -1,0 +1,196 @@
+"""Static maps that pass limits back through their inverse: ratio, curve and split range."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from controller.blocks.base import Block, BlockSettings
+from controller.blocks.fade import Fade
+from controller.errors import SettingsError
+from controller.points import Point, Value
+from controller.settings import Duration, Name, Number, Pair, Range, Settings, Source
+from controller.signals import HIGH, LOW, UNUSED, Link, Signal, through_gain
+from controller.wiring import Wiring
+
+
+class Polyline:
+    """Straight between its points, and flat beyond the ends."""
+
+    def __init__(self, points: Sequence[tuple[float, float]]) -> None:
+        self.points = points
+        self._xs = [x for x, _ in points]
+        moving = [(a, b) for a, b in pairwise(points) if a[1] != b[1]]
+        self._moving = moving
+        self._active = (moving[0][0][0], moving[-1][1][0]) if moving else (math.inf, -math.inf)
+
+    def __call__(self, x: float) -> float:
+        index = bisect_right(self._xs, x)
+        if index in (0, len(self._xs)):
+            return self.points[max(index - 1, 0)][1]
+        (x0, y0), (x1, y1) = self.points[index - 1 : index + 1]
+        return y0 + (x - x0) / (x1 - x0) * (y1 - y0)
+
+    def inverse(self, y: float, near: float) -> float:
+        """The input closest to `near` among those that come closest to giving `y`."""
+        candidates = []
+        for (x0, y0), (x1, y1) in pairwise(self.points):
+            reached = min(max(y, min(y0, y1)), max(y0, y1))
+            share = (reached - y0) / (y1 - y0) if y1 != y0 else (near - x0) / (x1 - x0)
+            x = x0 + min(max(share, 0.0), 1.0) * (x1 - x0)
+            candidates.append((abs(reached - y), abs(x - near), x))
+        return min(candidates)[2]
+
+    def report(self, x: float, use: Link, link: Link) -> None:
+        """Tell `link` what became of the input `x`, given what became of the output."""
+        status = use.status
+        if status and not status & UNUSED:
+            ahead = (b[1] - a[1] for a, b in self._moving if b[0] >= x)
+            last = self._moving[-1][1][1] - self._moving[-1][0][1] if self._moving else 0.0
+            status = through_gain(status, next(ahead, last))
+        if not status & UNUSED:
+            status |= HIGH * (x >= self._active[1]) | LOW * (x <= self._active[0])
+        is_as_asked = not status and use.applied == self(x)
+        link.report(status, x if is_as_asked else self.inverse(use.applied, x))
+
+
+class RatioSettings(BlockSettings):
+    input: str
+    ratio: Source
+    bias: Number = 0.0
+    transfer_time: Duration = 5.0
+
+
+class Ratio(Block):
+    """ratio * input + bias. Limits go back to the ratio if that is a signal, else to the input."""
+
+    Settings = RatioSettings
+    STATE = (*Block.STATE, "fade")
+
+    def __init__(self, name: str, settings: RatioSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        driven, other = (
+            ("ratio", "input") if isinstance(settings.ratio, str) else ("input", "ratio")
+        )
+        self.link, self.factor = self.driven(driven), self.observed(other)
+        self.fade = Fade()
+
+    def describe(self) -> None:
+        self.inherit(self.out.use.like)
+
+    def step(self, dt: float) -> None:
+        self.out.good = self.link.signal.good and self.factor.good
+        if self.out.good:
+            value = self.link.signal.value * self.factor.value + self.settings.bias
+            self.fade.apply(self.out, value, self.settings.transfer_time, dt)
+
+    def feed_back(self) -> None:
+        use, gain = self.out.use, self.factor.value
+        wanted = use.applied - self.settings.bias - self.fade.offset
+        applied = wanted / gain if gain else self.link.signal.value
+        self.link.report(through_gain(use.status, gain), applied)
+
+    def tune(self, values: Mapping[str, Value]) -> None:
+        super().tune(values)
+        self.resume()
+
+    def resume(self) -> None:
+        self.fade.armed = self.out.good
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield self.parameter("bias", unit=self.out.unit)
+
+
+class CurveSettings(BlockSettings):
+    input: str
+    points: Annotated[tuple[Pair, ...], Field(min_length=2, max_length=200)]
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        for index, (before, after) in enumerate(pairwise(self.points), 1):
+            if after[0] - before[0] < 1e-15:
+                raise SettingsError(("points", index), "the inputs must rise from point to point")
+        return self
+
+
+class Curve(Block):
+    Settings = CurveSettings
+
+    def __init__(self, name: str, settings: CurveSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.line = Polyline(settings.points)
+        self.input = self.driven(
+            "input", like=_spanning(settings.points[0][0], settings.points[-1][0])
+        )
+
+    def step(self, dt: float) -> None:
+        source = self.input.signal
+        self.out.good = source.good
+        if source.good:
+            self.out.value = self.line(source.value)
+
+    def feed_back(self) -> None:
+        self.line.report(self.input.signal.value, self.out.use, self.input)
+
+
+class Leg(Settings):
+    input: Range
+    output: Pair = (0.0, 100.0)
+
+
+class SplitRangeSettings(BlockSettings):
+    input: str
+    legs: Annotated[dict[Name, Leg], Field(min_length=1, max_length=16)]
+
+
+class SplitRange(Block):
+    """One signal drives several actuators, each over its own part. Each leg is a signal, X.<leg>."""
+
+    Settings = SplitRangeSettings
+    STATE = (*Block.STATE, "outputs")
+
+    def __init__(self, name: str, settings: SplitRangeSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        ends = [end for leg in settings.legs.values() for end in leg.input]
+        self.input = self.driven("input", like=_spanning(min(ends), max(ends)))
+        legs = settings.legs.values()
+        self.lines = [Polyline(list(zip(leg.input, leg.output, strict=True))) for leg in legs]
+        self.outputs = [wiring.produce(self.path(leg)) for leg in settings.legs]
+        self._reports = [Link(self.input.signal) for _ in legs]
+        for index, signal in enumerate(self.outputs):
+            setattr(self, f"leg{index}", signal)
+
+    def step(self, dt: float) -> None:
+        source = self.input.signal
+        self.out.value, self.out.good = source.value, source.good
+        for line, signal in zip(self.lines, self.outputs, strict=True):
+            signal.good = source.good
+            if source.good:
+                signal.value = line(source.value)
+
+    def feed_back(self) -> None:
+        x = self.input.signal.value
+        for line, signal, report in zip(self.lines, self.outputs, self._reports, strict=True):
+            line.report(x, signal.use, report)
+            if report.status & UNUSED:
+                if not math.isclose(line(report.applied), line(x), abs_tol=1e-9):
+                    # Follow the forced leg to where it will not jump when it is given back.
+                    self.input.report(UNUSED, report.applied)
+                    return
+                report.applied = x
+        self.input.merge(self._reports)
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        for index, leg in enumerate(self.settings.legs):
+            yield self.signal_point(leg, f"leg{index}")
+
+
+def _spanning(low: float, high: float) -> Signal:
+    like = Signal()
+    like.range = (low, high)
+    return like

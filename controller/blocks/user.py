@@ -1,0 +1,157 @@
+"""Runs a user's own Python class as a block. Whatever it raises costs only its own output."""
+
+import importlib
+import inspect
+import json
+import logging
+import sys
+import traceback
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, PlainValidator
+
+from controller.blocks.base import Block, BlockSettings
+from controller.component import Alarm
+from controller.errors import SettingsError
+from controller.points import Point, Refused, Value
+from controller.settings import Name, Range, Source, as_number
+from controller.signals import HUGE, LIMIT_TEXTS, OVERRIDDEN, UNUSED
+from controller.state import State
+from controller.wiring import Wiring
+
+log = logging.getLogger(__name__)
+
+_CAUGHT = (Exception, SystemExit)
+_LARGEST_STATE = 100_000
+
+Parameter = Annotated[
+    float | bool | str, PlainValidator(lambda v: v if isinstance(v, bool | str) else as_number(v))
+]
+
+
+class UserSettings(BlockSettings):
+    code: Annotated[str, Field(pattern=r"^.+:\w+$")]
+    inputs: dict[Name, Source] = {}  # noqa: RUF012
+    parameters: dict[Name, Parameter] = {}  # noqa: RUF012
+    limits: Range | None = None
+
+
+class UserBlock(Block):
+    Settings = UserSettings
+    STATE = (*Block.STATE, "alarm", "must_track")
+    settings: UserSettings
+
+    def __init__(self, name: str, settings: UserSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        if "error" in settings.parameters:
+            raise SettingsError(("parameters", "error"), "this name belongs to the block's alarm")
+        self.out.range = settings.limits
+        self.signals = {key: wiring.observe(s, "inputs", key) for key, s in settings.inputs.items()}
+        self.alarm = Alarm(f"the code of {name} raises an error")
+        self.must_track = False
+        self._logged = ""
+        try:
+            self.instance = _find_class(settings.code, wiring.folder)(**settings.parameters)
+            inspect.signature(self.instance.step).bind(0.0, **dict.fromkeys(self.signals))
+        except _CAUGHT as error:
+            raise SettingsError(("code",), f"{settings.code}: {_described(error)}") from None
+
+    def step(self, dt: float) -> None:
+        out, use = self.out, self.out.use
+        if not all(signal.good for signal in self.signals.values()):
+            out.good = False
+            return
+        try:
+            if hasattr(self.instance, "feedback"):
+                limit = LIMIT_TEXTS[min(use.status & ~OVERRIDDEN, UNUSED)]
+                if self.must_track:
+                    self.instance.feedback(LIMIT_TEXTS[UNUSED], out.value)
+                else:
+                    self.instance.feedback(limit, use.applied)
+            value = float(self.instance.step(dt, **{k: s.value for k, s in self.signals.items()}))
+            if not abs(value) <= HUGE:
+                raise ValueError(f"step returned {value}")
+        except _CAUGHT as error:
+            out.good = False
+            self._complain(error)
+        else:
+            low, high = self.settings.limits or (-HUGE, HUGE)
+            out.set(min(max(value, low), high))
+        self.must_track = False
+        self.alarm.update(not out.good)
+
+    def resume(self) -> None:
+        self.must_track = self.out.good
+
+    def take_over(self, value: float) -> None:
+        self.out.value, self.must_track = value, True
+
+    def state(self) -> State:
+        own = None
+        try:
+            if hasattr(self.instance, "state"):
+                own = json.dumps(self.instance.state())
+            if own and len(own) > _LARGEST_STATE:
+                own = None
+                raise ValueError(f"the state is over the limit of {_LARGEST_STATE} characters")
+        except _CAUGHT as error:
+            self._complain(error)
+        return super().state() | {"own": own}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        try:
+            if state.get("own") and hasattr(self.instance, "restore"):
+                self.instance.restore(json.loads(state["own"]))
+        except _CAUGHT as error:
+            self._complain(error)
+
+    def read(self, key: str) -> Value:
+        return self.settings.parameters[key]
+
+    def tune(self, values: Mapping[str, Value]) -> None:
+        for key, value in values.items():
+            try:
+                setattr(self.instance, key, value)
+            except _CAUGHT as error:
+                raise Refused("range", f"{self.path(key)}: {_described(error)}") from None
+            self.settings = self.settings.changed(
+                parameters=self.settings.parameters | {key: value}
+            )
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield from self.alarm_points("error", "alarm")
+        for key, value in self.settings.parameters.items():
+            if not isinstance(value, str):
+                yield self.parameter(key, kind="bool" if isinstance(value, bool) else "number")
+
+    def _complain(self, error: BaseException) -> None:
+        if (place := f"{type(error)} {_place(error)}") != self._logged:
+            self._logged = place
+            log.error("block %s: %s", self.name, _described(error))
+
+
+def _find_class(code: str, folder: Path) -> Any:
+    source, _, name = code.rpartition(":")
+    if not source.endswith(".py"):
+        return getattr(importlib.import_module(source), name)
+    # Read anew each time, so that a reload takes edits to the code too.
+    path = folder / source
+    module = types.ModuleType(f"softloop_block_{path.stem}")
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))  # noqa: S102
+    return getattr(module, name)
+
+
+def _place(error: BaseException) -> str:
+    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    theirs = [f"{file}:{line}" for file, line in frames if file not in (__file__, inspect.__file__)]
+    return f" ({theirs[-1]})" if theirs else ""
+
+
+def _described(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}{_place(error)}"
