@@ -129,7 +129,7 @@ def _trial(
     length = float(f"{40 * pace + 8 * min(lag, 10 * pace):.2g}")
     if duration is not None:
         length = seconds(duration, "the duration")
-    period = float(f"{min(length / _USUAL_SCANS, pace / 5):.1g}")
+    period = min(max(float(f"{min(length / _USUAL_SCANS, pace / 5):.1g}"), 1e-4), 3600.0)
     if sample_time is not None:
         period = seconds(sample_time, "the sample time")
         length = max(length, 100 * period) if duration is None else length
@@ -149,7 +149,7 @@ def _contend(
 ) -> tuple[Contender, dict[str, Response]]:
     nominal = cases["nominal"]
     block: Block = {"type": "mpc", "model": str(nominal.plant)}
-    margins, stable = None, dict.fromkeys(cases, True)
+    margins, stable = None, dict[str, bool]()
     if name != "mpc":
         # The predictors are designed for a delay error; the other rules keep their usual setting.
         expected = delay_error if name.endswith("smith") else None
@@ -158,7 +158,7 @@ def _contend(
         settings = block_settings(block)
         stable = {c: loop_margins(settings, t.plant, t.period).stable for c, t in cases.items()}
     responses = {case: trial.run(block) for case, trial in cases.items()}
-    scores = {case: trial.score(responses[case], stable[case]) for case, trial in cases.items()}
+    scores = {case: trial.score(responses[case], stable.get(case)) for case, trial in cases.items()}
     return Contender(name, block, margins, scores), responses
 
 

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from controller.blocks.dynamics import FilterSettings, LeadLagSettings, PreviousSettings
+from controller.blocks.interlock import InterlockSettings
 from controller.blocks.pid_settings import PidSettings
+from controller.blocks.scaling import RatioSettings
 from controller.errors import BadInput
 from controller.transfer_function import TransferFunction
 from plant_emulator.plants.linear import LinearSettings
@@ -37,9 +40,12 @@ class _Equation:
 class Network:
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.outer_loops = {
-            b.setpoint for b in config.blocks.values() if isinstance(b, PidSettings)
-        }
+        setpoints = [b.setpoint for b in config.blocks.values() if isinstance(b, PidSettings)]
+        for source in setpoints:
+            behind = getattr(config.blocks.get(str(source)), "input", None)
+            if behind is not None and behind not in setpoints:
+                setpoints.append(behind)
+        self.outer_loops = set(setpoints)
         self.equations: dict[str, _Equation] = {}
         for name in config.inputs:
             self.equations[name] = _Equation(_ONE, {f"plant.{name}": _ONE})
@@ -94,6 +100,8 @@ class Network:
                 if isinstance(source, str):
                     sources[source] = sources.get(source, _ZERO) + factor
             return _Equation(law.denominator, sources, law.removed)
+        if (model := _linear_block(block, self.config.period)) is not None:
+            return _through(model, {str(block.input): 1.0})
         return _through(None, dict.fromkeys(_texts(dict(block).values()), 1.0))
 
 
@@ -113,6 +121,19 @@ def _texts(values: Iterable[object]) -> Iterator[str]:
             yield from _texts([*value, *value.values()])
         elif isinstance(value, list | tuple):
             yield from _texts(value)
+
+
+def _linear_block(block: object, period: float) -> TransferFunction | None:
+    """What a block does to its `input` while no limit or trip acts."""
+    if isinstance(block, LeadLagSettings):
+        return TransferFunction([block.lead, 1], [block.lag, 1], block.delay) * block.gain
+    if isinstance(block, FilterSettings):
+        return TransferFunction([1], [block.lag, 1])
+    if isinstance(block, PreviousSettings):
+        return TransferFunction([1], delay=period)
+    if isinstance(block, RatioSettings) and not isinstance(block.ratio, str):
+        return TransferFunction([block.ratio])
+    return TransferFunction([1]) if isinstance(block, InterlockSettings) else None
 
 
 def _linearised(plant: object) -> TransferFunction | None:

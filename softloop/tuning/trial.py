@@ -77,14 +77,16 @@ class Trial:
         pv, output = (np.clip(np.nan_to_num(result[p]), -1e100, 1e100) for p in ("plant.y", "u"))
         return Response(result.time[1:] - self.period, pv[1:], output[1:])
 
-    def score(self, response: Response, linearly_stable: bool) -> Score:
+    def score(self, response: Response, linearly_stable: bool | None) -> Score:
         error = response.pv - self.setpoint
         half = int(np.searchsorted(response.time, self.duration / 2 - 1.001 * self.period))
-        # MPC has no margins, and limits can lose an unstable plant: so also watch for growth.
-        middle, end = (np.abs(part).max() for part in np.array_split(error[half:], 3)[1:])
-        grows = end > max(1.05 * middle, 0.2 * abs(self.setpoint), 10 * self.noise) or end > 1e15
+        first, middle, end = (np.abs(part).max() for part in np.array_split(error[half:], 3))
+        grows = end > max(100 * first, abs(self.setpoint)) or end > 1e15
+        # MPC has no margins, and limits can lose a plant that does not settle by itself.
+        if linearly_stable is None or (self.limits and not self.plant.is_stable):
+            grows |= end > max(1.05 * middle, 2 * abs(self.setpoint), 10 * self.noise)
         return Score(
-            stable=linearly_stable and not grows,
+            stable=linearly_stable is not False and not grows,
             setpoint_iae=float(np.trapezoid(np.abs(error[: half + 1]), dx=self.period)),
             load_iae=float(np.trapezoid(np.abs(error[half:]), dx=self.period)),
             overshoot_percent=100 * max(float((error[:half] / self.setpoint).max()), 0.0),

@@ -99,6 +99,8 @@ def tune(
     else:
         design = method(problem)
     margins = _margins(problem, design)
+    if (margins.crossover or 0.0) * problem.sample_time > 1:
+        notes.append("The loop is about as fast as its sampling, so the margins are only rough.")
     warnings = (*notes, *design.warnings, *margin_warnings(margins, ms, problem.delay_error))
     return Tuning(rule, design.block, margins, design.details, warnings)
 

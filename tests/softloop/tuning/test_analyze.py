@@ -191,6 +191,29 @@ def test_a_tank_is_linearised_at_its_initial_level():
     assert found == expected
 
 
+def test_filters_and_ratios_are_part_of_the_loop():
+    text = CASCADE.replace('pv = "level"', 'pv = "smooth"').replace('t = "outer"', 't = "scaled"')
+    text += '[blocks.smooth]\ntype = "filter"\ninput = "level"\nlag = 0.7\n'
+    text += '[blocks.scaled]\ntype = "ratio"\ninput = "outer"\nratio = 0.5\n'
+    same = CASCADE.replace("0.05*exp(-0.5s)/s", "0.025*exp(-0.5s)/(s(0.7s+1))")
+    found, expected = (vars(analyze_file(loads(t)).loops["outer"]) for t in (text, same))
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_selector_has_no_linear_model():
+    text = CASCADE.replace('t = "outer"', 't = "lower"')
+    result = analyze_file(loads(text + '[blocks.lower]\ntype = "min"\ninputs = ["outer", 80]'))
+    assert result.loops.keys() == {"inner"}
+    assert '"lower"' in result.skipped["outer"]
+
+
+def test_each_point_of_a_schedule_is_judged():
+    points = "[{ at = 0, kc = 1.5, ti = 1 }, { at = 50, kc = 9, ti = 1 }]"
+    text = CASCADE.replace("kc = 1.5\nti = 1", f'schedule = {{ by = "flow", points = {points} }}')
+    loops = analyze_file(loads(text)).loops
+    assert (loops["inner at 0"].stable, loops["inner at 50"].stable) == (True, False)
+
+
 def test_without_plants_a_block_is_judged_on_its_model():
     text = CASCADE.partition("[plant")[0].replace("b = 0.5", 'model = "exp(-0.2s)/(s+1)"')
     result = analyze_file(loads(text))

@@ -35,6 +35,13 @@ def test_limits_bind_every_controller():
         assert contender.scores["nominal"].setpoint_iae > (1 - 0.374) * 200
 
 
+def test_an_unstable_plant_is_lost_to_a_load_beyond_the_limits():
+    options = {"rules": ["imc", "mpc"], "setpoint_step": 0.1, "limits": (-1, 1)}
+    for load, held in ((0.1, True), (2, False)):
+        result = compare("exp(-0.2s)/(s-1)", load_step=load, **options)
+        assert [c.scores["nominal"].stable for c in result.contenders] == [held, held]
+
+
 def test_the_command_gives_a_table_and_a_page_that_stands_alone(tmp_path, capsys):
     rules = ["simc", "smith", "filtered-smith", "mpc"]
     words = ["compare", "--model", "exp(-s)/s", "--sample-time", "0.25", "--rules", *rules]

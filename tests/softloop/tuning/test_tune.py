@@ -141,6 +141,7 @@ def test_misuse_of_a_rule_is_warned_of():
     assert "outside its range" in tune("exp(-20s)/(s+1)", "taguchi-araki").warnings[0]
     assert "unstable" in tune("exp(-0.1s)/(s^2+0.1s+1)", "zn-ultimate").warnings[0]
     assert "delay error" in tune(PLANT, "smith", tau_c=1, delay_error=2).warnings[0]
+    assert "sampling" in tune("1/(10s+1)", sample_time=0.1).warnings[0]
     assert "above the 1.5" in tune(PLANT, "zn", ms=1.5).warnings[0]
 
 
