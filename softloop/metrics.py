@@ -42,13 +42,13 @@ def loop_metrics(
     if not size:
         return Metrics(*whole)
     since, done = time[start:end] - time[start], (pv[start:end] - pv[start]) / size
+    if not done.max() >= 0.9:
+        return Metrics(*whole)
     last_outside = np.flatnonzero(np.abs(done - 1) > SETTLING_BAND)[-1]
     return Metrics(
         *whole,
         overshoot_percent=max(0.0, 100 * float(done.max() - 1)),
-        rise_time=_reaches(since, done, 0.9) - _reaches(since, done, 0.1)
-        if done.max() >= 0.9
-        else None,
+        rise_time=_reaches(since, done, 0.9) - _reaches(since, done, 0.1),
         settling_time=float(since[last_outside + 1]) if last_outside + 1 < len(since) else None,
     )
 

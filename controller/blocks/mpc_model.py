@@ -15,7 +15,7 @@ def pace(model: TransferFunction, period: float) -> float:
     """The time within which control can be expected to act. Every default follows from it."""
     try:
         low = half_rule(model)
-        return max(low.dead_time, low.lag / 10, 10 * period)
+        return max(low.dead_time or low.lag / 10, 10 * period)
     except BadInput:
         inverse = sum(1 / abs(zero) for zero in model.zeros if zero.real > 0)
         fastest = max(abs(pole) for pole in model.poles if pole.real > -1e-9 * abs(pole))
