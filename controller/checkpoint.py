@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from controller.blocks.base import Block
 from controller.blocks.loop import Loop
+from controller.component import Component
 from controller.points import Refused, Value
 from controller.program import Program
 from controller.state import State
@@ -110,16 +111,25 @@ def _adopt_tuning(program: Program, tuning: Tuning) -> list[str]:
             name, _, key = path.partition(".")
             kept.setdefault(name, {})[key] = values["live"]
     for name, live in kept.items():
-        try:
-            program.parts[name].tune(live)
-        except Refused as error:
-            notes.append(
-                f"{name} keeps the file's values, as its retained ones do not fit: {error}"
-            )
-        else:
-            path = program.parts[name].path
-            notes += [
-                f"{path(key)} = {value} retained (the file has {program.file_tuning[path(key)]})"
-                for key, value in live.items()
-            ]
+        part = program.parts[name]
+        # Together if they fit, as two limits may have to; else a misfit must not cost the mode.
+        misfits = {}
+        if _refusal(part, live):
+            misfits = {key: _refusal(part, {key: value}) for key, value in live.items()}
+        for key, value in live.items():
+            path, in_file = part.path(key), program.file_tuning[part.path(key)]
+            if misfits.get(key):
+                notes.append(
+                    f"{path} = {in_file} from the file, as {value} does not fit: {misfits[key]}"
+                )
+            else:
+                notes.append(f"{path} = {value} retained (the file has {in_file})")
     return notes
+
+
+def _refusal(part: Component, values: dict[str, Value]) -> str:
+    try:
+        part.tune(values)
+    except Refused as error:
+        return str(error)
+    return ""

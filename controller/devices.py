@@ -15,7 +15,7 @@ from controller.tags import Output, OutputSettings
 
 log = logging.getLogger(__name__)
 
-SAFE_PATIENCE = 5.0  # covers a board's reset
+SAFE_PATIENCE = 8.0  # covers a board's reset
 _STOP_ATTEMPTS = 4
 _FIRST_RETRY, _SLOWEST_RETRY = 0.05, 1.0
 

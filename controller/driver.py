@@ -82,14 +82,14 @@ class Driver(ABC, Generic[S]):
         self.problems: dict[str, str] = {}  # by tag: why its last read or write failed
 
     @classmethod
-    def check_together(cls, devices: Sequence[Device[Any]]) -> None:  # noqa: B027
+    def check_together(cls, devices: Sequence[Device[Any]]) -> None:
         """Raise `SettingsError` if the devices that share one link cannot."""
 
     def warnings(self) -> list[str]:
         """What `check` should tell the user about this device."""
         return []
 
-    async def prepare(self) -> None:  # noqa: B027
+    async def prepare(self) -> None:
         """Slow start-up that does not touch the device, so that `connect` is quick later."""
 
     @abstractmethod
@@ -108,5 +108,5 @@ class Driver(ABC, Generic[S]):
     async def disconnect(self) -> None:
         """Close the link. Called after every failure, also of `connect`; it never raises."""
 
-    async def release(self) -> None:  # noqa: B027
+    async def release(self) -> None:
         """Undo `prepare`, for good."""

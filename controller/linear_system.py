@@ -85,8 +85,25 @@ class LinearSystem(Stateful):
     def set_delay(self, delay: float) -> None:
         """From now on the output answers the input of `delay` ago."""
         self._delay = round(delay * NANOSECONDS)
-        self._kept = max(self._kept, self._delay)
         self._cursor = bisect_right(self._times, self.now - self._delay) - 1
+
+    def bookmark(self) -> tuple[int, list[float]]:
+        """How far along its input the system is, and its state there."""
+        return self.now - self._delay, self.x.copy()
+
+    def shift(self, delay: float, bookmarks: list[tuple[int, list[float]]]) -> None:
+        """Change the delay as if it lay behind the dynamics, so that the output moves in time.
+
+        The state is worked out again from the last of the bookmarks, oldest first, that precedes it.
+        """
+        reached = self.now - round(delay * NANOSECONDS)
+        while len(bookmarks) > 1 and bookmarks[-1][0] > reached:
+            bookmarks.pop()
+        start, x = bookmarks[-1]
+        self.x, start = x.copy(), min(start, reached)
+        self.now -= reached - start
+        self.set_delay(delay)
+        self.advance(self._values[-1], (reached - start) / NANOSECONDS)
 
     def confine(self, output: float) -> None:
         """Stop a runaway state at a limit, as a full tank stops rising."""

@@ -1,10 +1,10 @@
 """Reads a model as an engineer writes it. The text is parsed, never evaluated.
 
-    sum     = term {("+" | "-") term}
-    term    = run {("*" | "/") run}
-    run     = ["+" | "-"] power {power}       side by side binds tighter than "/"
-    power   = atom ["^" whole number]
-    atom    = number | "s" | "(" sum ")" | "exp" "(" sum ")" | "e" "^" exponent
+sum     = term {("+" | "-") term}
+term    = run {("*" | "/") run}
+run     = ["+" | "-"] power {power}       side by side binds tighter than "/"
+power   = atom ["^" whole number]
+atom    = number | "s" | "(" sum ")" | "exp" "(" sum ")" | "e" "^" exponent
 """
 
 import re

@@ -9,7 +9,15 @@ from pydantic import BeforeValidator, model_validator
 from controller.component import Component
 from controller.errors import SettingsError
 from controller.points import Point
-from controller.settings import Duration, NumberOrSwitch, Pair, PositiveDuration, Range, Settings, Text
+from controller.settings import (
+    Duration,
+    NumberOrSwitch,
+    Pair,
+    PositiveDuration,
+    Range,
+    Settings,
+    Text,
+)
 from controller.signals import FREE, HIGH, HUGE, LOW, STUCK, UNUSED, Link, Signal
 
 DataType = Literal["bool", "int16", "uint16", "int32", "uint32", "float32", "float64"]

@@ -15,11 +15,10 @@ from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 
 from controller.errors import BadInput, Failure, did_you_mean
 from controller.points import Point
+from io_drivers.certificates import application_uri, client_folder, fingerprint, own_identity
 from softloop.commands.common import password
 from softloop.config.sections import is_loopback
-from softloop.storage.certificates import fingerprint, own_identity
 from softloop.storage.files import write_atomically
-from softloop.storage.folder import state_home
 
 _TIMEOUT = 10.0
 _KINDS: dict[object, Any] = {ua.ObjectIds.Boolean: "bool", ua.ObjectIds.String: "choice"}
@@ -137,10 +136,9 @@ async def _log_in(client: Client, url: str, user: str) -> None:
     offered = next((e.ServerCertificate for e in endpoints if e.SecurityMode == encrypted), None)
     if not offered:
         raise Failure(f"{url} offers no encrypted channel, so no password is sent")
-    folder, address = state_home() / "client", urlsplit(url)
-    identity = own_identity(folder, "client")
+    identity, address = own_identity(), urlsplit(url)
     if not is_loopback(address.hostname or ""):
-        known = folder / (re.sub(r"[^\w.-]", "_", address.netloc) + ".der")
+        known = client_folder() / ("server-" + re.sub(r"[^\w.-]", "_", address.netloc) + ".der")
         if not known.exists():
             print(f"first contact; certificate SHA-256 {fingerprint(offered)}", file=sys.stderr)
             write_atomically(known, offered)
@@ -148,7 +146,7 @@ async def _log_in(client: Client, url: str, user: str) -> None:
             raise Failure(
                 f"{url} has another certificate than before. If you expect that, remove {known}"
             )
-    client.application_uri = identity.uri
+    client.application_uri = application_uri(identity.certificate)
     client.set_user(user)
     client.set_password(password(f"Password for {user}: "))
     await client.set_security(

@@ -44,7 +44,8 @@ class LeadLag(Block):
     def __init__(self, name: str, settings: LeadLagSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.input = self.driven("input")
-        self.line = LinearSystem(TransferFunction([1]), memory=2 * settings.delay + wiring.period)
+        self._longest_delay = max(4 * settings.delay, 100 * wiring.period)
+        self.line = LinearSystem(TransferFunction([1]), memory=self._longest_delay)
         self.fade = Fade()
         self.origin: float | None = None
         self.last = self.lagged = 0.0
@@ -94,7 +95,8 @@ class LeadLag(Block):
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield from (self.parameter(key) for key in ("gain", "rest_input"))
-        yield from (self.parameter(key, unit="s") for key in ("lead", "lag", "delay"))
+        yield from (self.parameter(key, unit="s") for key in ("lead", "lag"))
+        yield self.parameter("delay", unit="s", range=(0.0, self._longest_delay))
 
 
 class FilterSettings(BlockSettings):

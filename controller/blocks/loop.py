@@ -224,6 +224,7 @@ class Loop(Block):
             if self.mode == CASCADE:
                 source = self.settings.setpoint
                 raise Refused("state", f"{self.name} is in cascade: {source} sets its setpoint")
+            _check_within(self.path(key), float(value), self._setpoint_range())
             self.tune({key: value})
         else:
             super().write(key, value)
@@ -232,12 +233,12 @@ class Loop(Block):
     def tune(self, values: Mapping[str, Value]) -> None:
         rest = dict(values)
         mode = self._mode_named(rest.pop("mode")) if "mode" in rest else self.mode
+        if "setpoint" in rest:
+            _check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.range)
         setpoint = rest.pop("setpoint", rest.pop("local_setpoint", None))
         if rest:
             super().tune(rest)
         if setpoint is not None:
-            if mode != CASCADE:
-                _check_within(self.path("setpoint"), float(setpoint), self._setpoint_range())
             self.local.value, self.needs_setpoint = float(setpoint), False
         self._enter(mode)
 
@@ -284,7 +285,7 @@ class Loop(Block):
         if mode == MANUAL:
             if self.out.use.status & UNUSED:
                 self.out.value = self.clamp(self.out.use.applied)
-            self.manual = self.out.value
+            self.manual = self.experiment.origin if self.experiment.running else self.out.value
         else:
             self.latched.update(False)
         self.taken_away = False

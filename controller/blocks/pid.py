@@ -146,7 +146,8 @@ class Pid(Loop):
         out.good = True
         if status & UNUSED:
             out.value = self.clamp(use.applied)
-            self.integral, self.limit = out.value - action, UNUSED
+            # It balances once more when it is back in use: an outer loop may still be moving then.
+            self.integral, self.limit, self.pending = out.value - action, UNUSED, TRANSFER
             return
         low, high = self.reach(dt)
         free = action + integral + change

@@ -5,6 +5,7 @@ import contextlib
 import math
 import os
 import time
+from pathlib import Path
 from typing import Any
 
 from asyncua import ua
@@ -12,11 +13,11 @@ from asyncua.client.client import Client
 from asyncua.client.ua_client import UaClientState
 from asyncua.common.node import Node
 from asyncua.common.subscription import DataChangeNotif, Subscription
-from asyncua.crypto import security_policies, uacrypto
+from asyncua.crypto import security_policies
 from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.uaerrors import UaStatusCodeError
 
-from io_drivers.opcua.identity import application_uri, own_identity
+from io_drivers.certificates import application_uri, own_identity
 from io_drivers.opcua.nodes import Finder
 from io_drivers.opcua.settings import OpcUaSettings
 from io_drivers.opcua.values import to_raw, to_variant
@@ -155,7 +156,7 @@ class Session:
         else:
             certificate, key = map(str, own_identity())
         self._certificate = certificate
-        client.application_uri = application_uri(await uacrypto.load_certificate(certificate))
+        client.application_uri = application_uri(Path(certificate))
         await client.set_security(
             security_policies.SecurityPolicyBasic256Sha256,
             certificate,

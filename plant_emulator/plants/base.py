@@ -16,8 +16,6 @@ from controller.settings import NotNegative, Settings, Text, Whole, as_number
 from controller.transfer_function import TransferFunction
 
 SENSOR_FAULTS = ("none", "freeze", "dropout")
-MAX_EXTRA_DELAY = 3600.0
-_MAX_EXTRA_STEPS = 100_000
 
 
 def _weights(value: object) -> dict[str, float]:
@@ -55,7 +53,7 @@ class Plant(Component, ABC):
         self.load = self.extra_delay = self.spike = 0.0
         self.gain_factor = 1.0
         self.fault = 0
-        self.memory = min(MAX_EXTRA_DELAY, _MAX_EXTRA_STEPS * period)
+        self.memory = self.longest_extra_delay(period)
         self.line = LinearSystem(TransferFunction([1]), self.memory)
         self._noise = random.Random(f"{settings.seed} {name}")
         self._is_exact = not (settings.noise or settings.quantisation)
@@ -64,6 +62,10 @@ class Plant(Component, ABC):
     @abstractmethod
     def advance(self, u: float, dt: float) -> None:
         """Cover `dt` with the summed input `u`."""
+
+    def longest_extra_delay(self, period: float) -> float:
+        """That much of the input's past has to be kept."""
+        return max(60.0, 2000 * period)
 
     def settle(self, u: float) -> None:
         """Learn the input at rest, for a plant that has no rest state of its own."""
@@ -89,7 +91,11 @@ class Plant(Component, ABC):
 
     def write(self, key: str, value: Value) -> None:
         setattr(self, key, SENSOR_FAULTS.index(value) if key == "fault" else value)
-        self.line.set_delay(self.line.model.delay + self.extra_delay)
+        if key == "extra_delay":
+            self.change_delay(self.line.model.delay + self.extra_delay)
+
+    def change_delay(self, delay: float) -> None:
+        self.line.set_delay(delay)
 
     def points(self) -> Iterator[Point]:
         settings = self.settings

@@ -11,6 +11,8 @@ from controller.settings import Model, Number, Range, TimeUnit
 from controller.transfer_function import TransferFunction
 from plant_emulator.plants.base import Plant, PlantSettings
 
+_BOOKMARKS = 50  # over the time by which the delay may grow
+
 
 class LinearSettings(PlantSettings):
     time_unit: TimeUnit | None = None
@@ -36,12 +38,17 @@ class LinearPlant(Plant):
     def __init__(self, name: str, settings: LinearSettings, period: float) -> None:
         super().__init__(name, settings, period)
         model = settings.model
-        self.line = LinearSystem(model, self.memory)
+        self.line = LinearSystem(model, 1.1 * self.memory)
         self.rest_input, self._rest = settings.rest_input, settings.rest_output
         self.output = self.mean = self._rest
         self._low, self._high = settings.limits or (-math.inf, math.inf)
+        self._bookmarks = [self.line.bookmark()]
+        self._bookmark_due = 0.0
         self._runs_away = not model.is_stable
         self.fastest = min((1 / abs(pole) for pole in model.poles if pole), default=math.inf)
+
+    def longest_extra_delay(self, period: float) -> float:
+        return max(super().longest_extra_delay(period), float(4 * self.settings.model.delay))
 
     def advance(self, u: float, dt: float) -> None:
         line = self.line
@@ -53,3 +60,11 @@ class LinearPlant(Plant):
             if self._runs_away:
                 line.confine(output - self._rest)
         self.output = output
+        self._bookmark_due -= dt
+        if self._bookmark_due < 0:
+            self._bookmark_due = self.memory / _BOOKMARKS
+            self._bookmarks = [*self._bookmarks[-2 * _BOOKMARKS :], line.bookmark()]
+
+    def change_delay(self, delay: float) -> None:
+        self.line.shift(delay, self._bookmarks)
+        self.output = min(max(self._rest + self.line.output, self._low), self._high)

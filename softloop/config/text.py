@@ -13,6 +13,7 @@ MAX_NESTING = 20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -20,6 +21,11 @@ _MARKS = (
 _STRING = r'"""(?:\\.|[^\\])*?"{3,5}|' r"'''.*?'{3,5}|" r'"(?:\\.|[^"\\\n])*"|' r"'[^'\n]*'"
 _TOKEN = re.compile(rf"{_STRING}|#[^\n]*|[\w+:-]+|\n|\S", re.DOTALL)
 _DECIMAL_COMMA = re.compile(r"(?m)^([ \t]*[\w-]+[ \t]*=[ \t]*[-+]?\d+),(\d+[ \t]*(?:#.*)?)$")
+
+
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark declares."""
+    return next((name for mark, name in _MARKS if data.startswith(mark)), None)
 
 
 def read_text(path: Path) -> tuple[str, str]:
@@ -31,7 +37,7 @@ def read_text(path: Path) -> tuple[str, str]:
         raise BadInput(f"{path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise BadInput(f"{path}: the file is over the limit of {MAX_BYTES // 10**6} MB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = marked_encoding(data) or "utf-8"
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
@@ -52,6 +58,11 @@ def tidy(text: str) -> str:
         return match[0] if thousands else f"{match[1]}.{match[2]}"
 
     return _DECIMAL_COMMA.sub(with_point, re.sub(r"\r+\n|\r", "\n", text))
+
+
+def without_passwords(text: str) -> str:
+    """For a copy that is kept or shown."""
+    return re.sub(rf"(?s)(\bpassword[\"']?\s*=\s*)(?:{_STRING})", r'\1"hidden"', text)
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from controller.points import Refused
 from controller.program import Program
 from softloop.config.loader import parse
 from softloop.config.model import Config
+from softloop.config.text import without_passwords
 from softloop.history import schema
 from softloop.history.reader import History, StoredLayout
 
@@ -61,7 +62,7 @@ def replay(
         used = config or parse(layout.text, Path(layout.file))
         if missing := [name for name in used.inputs if f"{name}.raw" not in layout.columns]:
             raise BadInput(f"the recording has no readings of {', '.join(missing)}")
-        if used.text != layout.text:
+        if without_passwords(used.text) != layout.text:
             result.note("the file differs from the one that was running")
         for when, compared in _scans(history, number, used, (start, end), result):
             result.scans += 1

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softloop.config.sections import HistorySettings
+from softloop.config.text import without_passwords
 from softloop.gateway.feed import Frame, Layout
 from softloop.history import schema
 from softloop.storage.files import set_aside
@@ -164,7 +165,7 @@ class HistoryWriter:
             scan,
             run.emulated,
             run.file,
-            layout.details["text"],
+            without_passwords(layout.details["text"]),
             json.dumps(points),
         )
         cursor = database.execute("INSERT INTO layouts VALUES (NULL, ?, ?, ?, ?, ?, ?)", entry)

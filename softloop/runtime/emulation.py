@@ -71,7 +71,11 @@ async def emulate_alone(config: Config, host: str, duration: float | None) -> No
         try:
             redirects = await emulation.start(Place(Path(folder), host, may_move=False))
             for name, keys in redirects.items():
-                where = ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
+                where = ", ".join(
+                    f"{key} = {json.dumps(value)}"
+                    for key, value in keys.items()
+                    if value is not None
+                )
                 log.info("emulating device %s at %s", name, where)
             events = (event for event in config.scenario.events if event.is_for_plant)
             emulation.emulator.start_scenario(events, play)

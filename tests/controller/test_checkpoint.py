@@ -83,6 +83,14 @@ def test_a_change_of_structure_is_bumpless(blocks, source):
     assert new.step()["u"] == pytest.approx(old["u"], abs=0.3)
 
 
+def test_a_retained_value_that_no_longer_fits_does_not_cost_the_mode():
+    old, new = running(), fresh(pid(**LOOP | {"limits": [0, 40]}))
+    old["loop.mode"], old["loop.limits.low"] = "manual", 45
+    notes = carried(old.step(), new, "stop")
+    assert (new["loop.mode"], new["loop.limits.low"]) == ("manual", 0)
+    assert any("45.0 does not fit" in note for note in notes)
+
+
 def test_a_local_setpoint_of_an_inner_loop_is_retained_with_its_mode():
     blocks = pid(**LOOP) + pid("inner", pv="flow", setpoint="loop", kc=1)
     old, new = running(blocks, "inner"), fresh(blocks, "inner")

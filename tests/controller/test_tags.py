@@ -48,4 +48,4 @@ def test_a_loop_does_not_wind_up_while_its_writes_fail():
     held = rig.step()["u"]
     assert (rig.step(200)["u"], rig["loop.limit"]) == (held, "not in use")
     rig.program.outputs[0].write_failed = False
-    assert rig.step(2)["u"] == pytest.approx(held + 1)
+    assert rig.step(3)["u"] == pytest.approx(held + 1)

@@ -10,7 +10,7 @@ import pytest
 
 from controller.driver import DeviceError
 from controller.errors import BadInput
-from io_drivers.opcua.identity import own_identity
+from io_drivers.certificates import own_identity
 from tests.peers.bench import connected, device, driver_of, eventually, file_text, reconnect
 from tests.peers.programs import node_opcua_server, running
 from tests.support import free_port, wait_until

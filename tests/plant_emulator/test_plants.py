@@ -41,6 +41,13 @@ def test_a_model_moves_from_its_rest_values_with_load_and_gain_factor():
     assert result["y"] == pytest.approx(expected)
 
 
+def test_extra_delay_shifts_the_response_in_time_either_way():
+    events = [(5, "plant.y.extra_delay", 3.02), (9, "plant.y.extra_delay", -0.5)]
+    result = open_loop('model = "exp(-s)/(4s+1)"', 1, {}, 12, events=events)
+    delay = np.select([result.time < 5, result.time < 9], [1, 4.02], 0.5)
+    assert result["y"] == pytest.approx(1 - np.exp(-np.maximum(result.time - delay, 0) / 4))
+
+
 def test_plants_in_series_stay_accurate_at_a_coarse_period():
     more = 'plant.first = { input = "u", model = "1/(s+1)" }'
     result = open_loop('input = "first"\nmodel = "1/(s+1)"', 1, {}, 10, 1.0, more=more)

@@ -7,6 +7,7 @@ from asyncua import ua
 from asyncua.crypto.validator import CertificateValidator
 
 from controller.errors import BadInput, Failure
+from io_drivers.certificates import application_uri, fingerprint, own_identity, read_certificate
 from softloop.config.sections import ServerSettings
 from softloop.gateway.opcua.history import RecordedHistory
 from softloop.gateway.opcua.methods import add_methods
@@ -15,7 +16,6 @@ from softloop.gateway.opcua.sessions import Doorkeeper, GuardedServer
 from softloop.gateway.opcua.writes import CheckedWrites
 from softloop.gateway.services import Services
 from softloop.runtime.tasks import Tasks
-from softloop.storage.certificates import own_identity
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ async def _secure(server: GuardedServer, services: Services, settings: ServerSet
     note = ""
     try:
         folder = services.folder.certificates
-        identity = await asyncio.to_thread(own_identity, folder, "server", settings.host)
+        identity = await asyncio.to_thread(own_identity, folder / "server", settings.host)
         await server.load_certificate(identity.certificate)
         await server.load_private_key(identity.key)
     except (OSError, ValueError) as error:
@@ -78,10 +78,10 @@ async def _secure(server: GuardedServer, services: Services, settings: ServerSet
             raise Failure(f"no certificate in {folder}: {error}") from None
         log.warning("OPC UA offers no encryption, as it has no certificate: %s", error)
     else:
-        await server.set_application_uri(identity.uri)
+        await server.set_application_uri(application_uri(identity.certificate))
         server.set_certificate_validator(CertificateValidator())
         policies.append(ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt)
         if settings.needs_login:
-            note = f", with login; certificate SHA-256 {identity.fingerprint}"
+            note = f", with login; certificate SHA-256 {fingerprint(read_certificate(identity.certificate))}"
     server.set_security_policy(policies)
     return note

@@ -16,8 +16,8 @@ from asyncua.server.internal_server import InternalServer
 from asyncua.server.internal_session import InternalSession
 from asyncua.server.user_managers import UserManager
 
+from io_drivers.certificates import fingerprint, read_certificate
 from softloop.gateway.access import Logins, TooManyFailures, User
-from softloop.storage.certificates import fingerprint, read_certificate
 
 log = logging.getLogger(__name__)
 

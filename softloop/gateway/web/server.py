@@ -9,13 +9,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from controller.errors import BadInput, Failure
+from io_drivers.certificates import own_identity
 from softloop.config.sections import ServerSettings
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import add_headers, gate
 from softloop.gateway.web.past import PastRoutes
 from softloop.gateway.web.values import ValueRoutes
 from softloop.runtime.tasks import Tasks
-from softloop.storage.certificates import own_identity
 
 MAX_BODY = 65_536
 MAX_CONNECTIONS = 200
@@ -54,7 +54,7 @@ async def _shed_connections(runner: web.AppRunner) -> None:
 def _tls(services: Services, settings: ServerSettings) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
-        identity = own_identity(services.folder.certificates, "server", settings.host)
+        identity = own_identity(services.folder.certificates / "server", settings.host)
         context.load_cert_chain(identity.certificate, identity.key)
     except (OSError, ValueError) as error:
         raise Failure(f"no certificate in {services.folder.certificates}: {error}") from None

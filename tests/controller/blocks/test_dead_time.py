@@ -123,7 +123,7 @@ def test_rise_settling_and_rejection_times_match_the_published_ones(number, rule
             f'{{ model = "{plant.model}", form = "{"plain" if "DS" in rule else "two-dof"}" }}'
         )
     published = PUBLISHED[number, rule, case]
-    end = 600 if number == 1 else 1700 if "rej2" in published else 800
+    end = 600 if number == 1 else 1700
     settings = {"late": late, "period": 0.02, "end": end, **keys}
     result = plant.run(loads=True, **settings)
     alone = plant.run(**settings | {"end": 500}) if "settle" in published else result

@@ -183,7 +183,7 @@ def test_the_outer_loop_tracks_an_inner_one_that_is_out_of_cascade(mode, tracked
 def test_after_a_long_fault_a_cascade_goes_on_from_the_safe_value():
     rig = cascade().step(10, y=NAN)
     assert (rig["valve"], rig.good("inner")) == (0, False)
-    assert rig.trace("valve", y=[45, 45], flow=[2, 2]) == pytest.approx([0, 1.2])
+    assert rig.trace("valve", y=[45] * 3, flow=[2] * 3) == pytest.approx([0, 0, 1.2])
 
 
 def test_manual_works_with_a_dead_sensor_and_starts_from_the_safe_value():

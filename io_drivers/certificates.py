@@ -2,7 +2,9 @@
 
 import hashlib
 import ipaddress
+import os
 import socket
+import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -12,8 +14,6 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from softloop.storage.files import write_atomically
-
 # A Pi may boot with any date, and an unattended rig must not lock its users out on an anniversary.
 _VALID = datetime(2020, 1, 1, tzinfo=UTC), datetime(2070, 1, 1, tzinfo=UTC)
 
@@ -21,8 +21,6 @@ _VALID = datetime(2020, 1, 1, tzinfo=UTC), datetime(2070, 1, 1, tzinfo=UTC)
 class Identity(NamedTuple):
     certificate: Path
     key: Path
-    uri: str
-    fingerprint: str
 
 
 def fingerprint(der: bytes) -> str:
@@ -38,23 +36,38 @@ def read_certificate(path: Path) -> bytes:
     return load(data).public_bytes(serialization.Encoding.DER)
 
 
-def own_identity(folder: Path, name: str, host: str = "") -> Identity:
-    """`name`.pem and `name`-key.pem in `folder`, made if they are not there."""
-    certificate, key = folder / f"{name}.pem", folder / f"{name}-key.pem"
-    uri = f"urn:{socket.gethostname()}:softloop:{name}"
-    if not (certificate.exists() and key.exists()):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        _generate(certificate, key, uri, host)
-    der = read_certificate(certificate)
-    for extension in x509.load_der_x509_certificate(der).extensions:
+def application_uri(certificate: Path) -> str:
+    """OPC UA peers insist that an application goes by the URI in its certificate."""
+    for extension in x509.load_der_x509_certificate(read_certificate(certificate)).extensions:
         if isinstance(extension.value, x509.SubjectAlternativeName):
-            uri = next(
-                iter(extension.value.get_values_for_type(x509.UniformResourceIdentifier)), uri
-            )
-    return Identity(certificate, key, uri, fingerprint(der))
+            for uri in extension.value.get_values_for_type(x509.UniformResourceIdentifier):
+                return uri
+    raise ValueError("the certificate has no application URI among its alternative names")
 
 
-def _generate(certificate: Path, key: Path, uri: str, host: str) -> None:
+def client_folder() -> Path:
+    base = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
+    return base / "softloop" / "opcua-client"
+
+
+def own_identity(folder: Path | None = None, host: str = "") -> Identity:
+    """The pair in `folder`, made on first use. By default, this user's pair as a client."""
+    folder = folder or client_folder()
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        # Two processes may start at once; a rename lets one pair win, whole.
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            draft = Path(scratch, "draft")
+            _generate(draft, f"urn:{socket.gethostname()}:softloop:{folder.name}", host)
+            try:
+                draft.rename(folder)
+            except OSError:
+                if not folder.exists():
+                    raise
+    return Identity(folder / "certificate.pem", folder / "private_key.pem")
+
+
+def _generate(folder: Path, uri: str, host: str) -> None:
     secret = rsa.generate_private_key(public_exponent=65537, key_size=2048)
     machine = socket.gethostname()
     names: list[x509.GeneralName] = [x509.UniformResourceIdentifier(uri)]
@@ -91,5 +104,15 @@ def _generate(certificate: Path, key: Path, uri: str, host: str) -> None:
     )
     pem = serialization.Encoding.PEM
     unencrypted = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    write_atomically(key, secret.private_bytes(pem, *unencrypted))
-    write_atomically(certificate, signed.public_bytes(pem), 0o644)
+    folder.mkdir(mode=0o700)
+    for name, data in {
+        "private_key.pem": secret.private_bytes(pem, *unencrypted),
+        "certificate.pem": signed.public_bytes(pem),
+        "certificate.der": signed.public_bytes(serialization.Encoding.DER),  # as servers import it
+    }.items():
+        with open(
+            folder / name, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)
+        ) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,0 +1,104 @@
+"""The operator page in a real browser."""
+
+import re
+import shutil
+import signal
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support import Controller, require, tank_cascade
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+ALARM = (
+    f'[blocks.high]\ntype = "alarm"\ninput = "level"\nhigh = 58\ndescription = "{HOSTILE} high"\n'
+)
+FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
+
+@pytest.fixture
+def page():
+    require(shutil.which("chromium"), "chromium is not installed")
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
+        page, errors = browser.new_page(), []
+        page.set_default_timeout(60_000)
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        browser.close()
+    assert not errors
+
+
+def enter(page, path, text):
+    field = page.locator(f'[id="field-{path}"]')
+    field.fill(text)
+    field.press("Enter")
+
+
+def chart_has(page, condition):
+    while not page.locator('[data-chart="level_loop"]').evaluate(f"box => {condition}"):
+        page.wait_for_timeout(100)
+
+
+def test_an_operator_tunes_is_refused_acknowledges_and_loses_the_link(tmp_path, page):
+    text = tank_cascade(speed=3).split("[scenario]")[0].replace('"%"', f'"{HOSTILE}"', 1) + ALARM
+    with Controller(tmp_path, text, "--emulate") as controller:
+        fetched = []
+        page.on("request", lambda request: fetched.append(request.url))
+        page.goto(controller.page)
+        loop = page.get_by_role("article", name="level_loop")
+        expect(loop).to_contain_text("sets flow_loop")
+
+        enter(page, "level_loop.setpoint", "60")
+        enter(page, "level_loop.kc", "4,5")
+        controller.wait_for("level_loop.kc", 4.5)
+        chart_has(page, "box.plot.data[2].at(-1) === 60 && box.plot.data[1].at(-1) > 59")
+        chart_has(page, "box.plot.data[1][0] < 35")  # from before the page was opened
+
+        enter(page, "level_loop.setpoint", "150")
+        expect(loop.get_by_role("alert")).to_contain_text(["must be from 0 to 100"])
+        page.keyboard.press("Escape")
+        expect(loop.get_by_label("Setpoint", exact=True)).to_have_value("60.00")
+
+        expect(page.locator("#alarms")).to_contain_text(f"{HOSTILE} high")
+        expect(loop).to_contain_text(HOSTILE)
+        assert page.locator("img").count() == 0
+        page.get_by_role("button", name="Acknowledge").click()
+        controller.wait_for("high.acknowledged", True)
+
+        page.get_by_role("button", name="Zoom in").click()
+        page.get_by_role("button", name="Earlier").click()
+        chart_has(page, "Math.round(box.plot.scales.x.max - box.plot.scales.x.min) === 60")
+        expect(page.get_by_role("button", name="Follow the present")).to_have_attribute(
+            "aria-pressed", "false"
+        )
+        page.get_by_role("button", name="Follow the present").click()
+        with page.expect_download() as download:
+            page.get_by_role("link", name="Export").click()
+        assert download.value.path().read_text().startswith("time,level_loop.pv,")
+
+        # A stalled gateway closes no connection: only the page's own watch can notice.
+        controller.child("gateway").send_signal(signal.SIGSTOP)
+        expect(page.locator("#lost")).to_contain_text("link to the controller is lost")
+        expect(loop.locator(".measurement .value")).to_have_text("\u2013")
+        expect(loop.get_by_label("Setpoint", exact=True)).to_be_disabled()
+        expect(page.locator("#lost")).to_be_hidden()
+        expect(loop.locator(".measurement .value")).to_have_text(re.compile(r"\d"))
+        assert all(url.startswith(controller.page) for url in fetched)
+
+
+def test_autotune_is_started_compared_accepted_and_reverted(tmp_path, page):
+    with Controller(
+        tmp_path, tank_cascade(speed=3).split("[scenario]")[0], "--emulate"
+    ) as controller:
+        page.goto(controller.page)
+        page.get_by_role("article", name="flow_loop").get_by_role("button", name="Autotune").click()
+        dialog = page.get_by_role("dialog")
+        dialog.get_by_role("button", name="Start").click()
+        expect(dialog).to_contain_text("Predicted setpoint step")
+        dialog.get_by_role("button", name="Accept").click()
+        expect(dialog).to_contain_text("new gains are in use")
+        assert controller.get("flow_loop.kc") != 1.5
+        dialog.get_by_role("button", name="Revert").click()
+        controller.wait_for("flow_loop.kc", 1.5)
