@@ -1,4 +1,4 @@
-"""Arithmetic and Boolean expressions over signals. They are parsed into closures, never executed."""
+"""Arithmetic and Boolean expressions over signals. They are parsed, never run as Python."""
 
 import ast
 import math
@@ -158,7 +158,8 @@ class _Builder:
     def name(self, node: ast.expr) -> str:
         parts: list[str] = []
         while isinstance(node, ast.Attribute):
-            node, parts = node.value, [node.attr, *parts]
+            parts.insert(0, node.attr)
+            node = node.value
         if not isinstance(node, ast.Name):
             raise BadInput("expected the name of a signal")
         self.names[name := ".".join([node.id, *parts])] = None

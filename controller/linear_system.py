@@ -94,7 +94,7 @@ class LinearSystem(Stateful):
     def shift(self, delay: float, bookmarks: list[tuple[int, list[float]]]) -> None:
         """Change the delay as if it lay behind the dynamics, so that the output moves in time.
 
-        The state is worked out again from the last of the bookmarks, oldest first, that precedes it.
+        The state is worked out again from the latest bookmark (the list's last) before it.
         """
         reached = self.now - round(delay * NANOSECONDS)
         while len(bookmarks) > 1 and bookmarks[-1][0] > reached:

@@ -66,4 +66,7 @@ class System(Component):
         yield self.point("period", "schedule.period", unit="s")
         yield self.point("realtime", kind="bool")
         yield from (self.point(key, unit="us") for key in ("lateness_p50", "lateness_p99"))
+        yield self.point(
+            "lateness", "schedule.lateness.last", unit="us", description="of this scan"
+        )
         yield self.point("lateness_max", "schedule.lateness.worst", unit="us")

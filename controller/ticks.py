@@ -20,10 +20,11 @@ class Lateness:
 
     def __init__(self) -> None:
         self.counts: Counter[int] = Counter()
-        self.worst = 0.0
+        self.last = self.worst = 0.0
 
     def add(self, microseconds: float) -> None:
         self.counts[int(math.log2(microseconds + 1) * _BINS_PER_DOUBLING)] += 1
+        self.last = microseconds
         if microseconds > self.worst:
             self.worst = microseconds
 
@@ -41,7 +42,7 @@ class Lateness:
 
 
 class Schedule:
-    """Absolute deadlines. Every wake-up gives one step; what it overslept is skipped and counted."""
+    """Absolute deadlines. A wake-up gives one step; what it overslept is skipped and counted."""
 
     def __init__(self, period: float, start: int) -> None:
         self.period = period

@@ -1,6 +1,6 @@
 """Kills, stops and cuts off each process and the device at seeded random moments.
 
-The device is a small Modbus server in this script, which notes every write with its time. After
+The device is a small Modbus server that notes every write with its time. After
 each fault it must have seen control go on, or the safe value in time; control must come back by
 itself; and the retained state must be readable and hold every change that is a second old.
 
@@ -8,27 +8,21 @@ itself; and the retained state must be readable and hold every change that is a 
 """
 
 import argparse
-import contextlib
 import json
 import random
 import signal
-import socket
-import socketserver
 import statistics
-import struct
 import sys
 import tempfile
-import threading
 import time
+from itertools import pairwise
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
+from scripts.recording_device import SAFE, Device
 from softloop.storage.retained import read_retained
-from tests.support import Controller, free_port, is_running, wait_until
-
-SAFE = 0.0
-DEVICE_WATCHDOG = 2.0  # longer than softloop may take, so that it hides no failure of softloop's
+from tests.support import Controller, is_running, wait_until
 
 FILE = """
 [controller]
@@ -60,51 +54,14 @@ limits = [5, 100]  # so that a controlled value is never the safe one
 """
 
 
-class Device(socketserver.ThreadingTCPServer):
-    """A valve and a lag, with a watchdog on the heartbeat."""
-
-    daemon_threads = True
-
-    def __init__(self):
-        super().__init__(("127.0.0.1", free_port()), Connection)
-        self.condition = "working"
-        self.writes = []  # (time, valve)
-        self.level, self.read_at = 0.0, time.monotonic()
-        threading.Thread(target=self.serve_forever, daemon=True).start()
-
-    def valve(self):
-        when, value = self.writes[-1] if self.writes else (0.0, SAFE)
-        return value if time.monotonic() - when < DEVICE_WATCHDOG else SAFE
-
-    def answer(self, request):
-        now = time.monotonic()
-        if request[0] == 4:
-            self.level += (self.valve() - self.level) * min(now - self.read_at, 1.0)
-            self.read_at = now
-            return struct.pack(">BBf", 4, 4, self.level)
-        self.writes.append((now, struct.unpack_from(">f", request, 6)[0]))
-        return request[:5]
-
-    def longest_uncontrolled(self, since):
-        """The longest time for which a value other than the safe one stood without a new write."""
-        writes = [w for w in self.writes[-2000:] if w[0] > since - 0.2] + [(time.monotonic(), SAFE)]
-        gaps = (b[0] - a[0] for a, b in zip(writes, writes[1:], strict=False) if a[1] != SAFE)
-        return max(gaps, default=0.0)
-
-    def is_controlled(self, since):
-        return len(self.writes) > 5 and all(t > since and v != SAFE for t, v in self.writes[-5:])
+def longest_uncontrolled(device, since):
+    """The longest time for which a value other than the safe one stood without a new write."""
+    writes = [w for w in device.writes[-2000:] if w[0] > since - 0.2] + [(time.monotonic(), SAFE)]
+    return max((b[0] - a[0] for a, b in pairwise(writes) if a[1] != SAFE), default=0.0)
 
 
-class Connection(socketserver.BaseRequestHandler):
-    def handle(self):
-        self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-        with contextlib.suppress(ConnectionError):
-            while (frame := self.request.recv(300)) and self.server.condition != "cut off":
-                if self.server.condition == "working":
-                    reply = self.server.answer(frame[7:])
-                    self.request.sendall(
-                        frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6]) + reply
-                    )
+def is_controlled(device, since):
+    return len(device.writes) > 5 and all(t > since and v != SAFE for t, v in device.writes[-5:])
 
 
 class Trial:
@@ -117,7 +74,7 @@ class Trial:
 
     def __init__(self, folder, seed, watchdog):
         self.folder, self.random, self.device = folder, random.Random(seed), Device()
-        text = FILE.format(port=self.device.server_address[1], watchdog=watchdog)
+        text = FILE.format(port=self.device.port, watchdog=watchdog)
         self.controller = Controller(folder, text)
 
     def run(self, fault):
@@ -130,12 +87,12 @@ class Trial:
         began = time.monotonic()
         self.inflict(fault, rng.uniform(0.1, 3))
         ended = time.monotonic()
-        wait_until(lambda: self.device.is_controlled(ended), what=f"control after {fault}")
+        wait_until(lambda: is_controlled(self.device, ended), what=f"control after {fault}")
         self.controller.wait_scans(3)
-        wait_until(lambda: self.device.is_controlled(time.monotonic() - 1), what="steady control")
+        wait_until(lambda: is_controlled(self.device, time.monotonic() - 1), what="steady control")
         read_retained(self.controller.state / "retained.json")
         assert age < 1 or self.controller.get("loop.kc") == gain, f"{fault} lost a change"
-        return self.device.longest_uncontrolled(began)
+        return longest_uncontrolled(self.device, began)
 
     def inflict(self, fault, duration):
         action, _, victim = fault.rpartition(" ")

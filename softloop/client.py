@@ -84,7 +84,8 @@ class Connection:
         if status is None or status.name not in ("BadNodeIdUnknown", "BadAttributeIdInvalid"):
             return
         # Walk down as far as the path is right, to suggest what stands there.
-        node, names = self._client.nodes.objects, []
+        node = self._client.nodes.objects
+        names: list[str] = []
         for depth in range(1, path.count(".") + 3):
             children = [child.nodeid for child in await node.get_children()]
             names = [str(c.Identifier) for c in children if c.NamespaceIndex == 2] or names
@@ -114,7 +115,7 @@ async def connected(url: str, user: str | None) -> AsyncIterator[Connection]:
     except (OSError, asyncio.TimeoutError) as error:  # noqa: UP041
         cause = "refused" if isinstance(error, ConnectionRefusedError) else error or "no answer"
         raise Failure(f"cannot reach {url} ({cause}). Is the controller running there?") from None
-    except ua.UaError as error:
+    except ua.uaerrors.UaError as error:
         needs_login = "" if user else " If it needs a login, give --user NAME."
         raise Failure(f"{url}: {str(error).rstrip('.')}.{needs_login}") from None
 

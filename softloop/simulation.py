@@ -38,7 +38,7 @@ class Simulation(Mapping[str, NDArray[Any]]):
             raise KeyError(str(error)) from None
         column = self._rows[:, self._table.slots[path].value]
         if point.kind == "choice":
-            return np.array(point.choices)[column.astype(int)]
+            return np.take(point.choices, column.astype(int))
         return column.copy()
 
     def __iter__(self) -> Iterator[str]:

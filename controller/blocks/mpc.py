@@ -12,6 +12,7 @@ from controller.blocks.mpc_model import SampledModel, pace
 from controller.blocks.mpc_problem import Problem
 from controller.component import Alarm
 from controller.errors import SettingsError
+from controller.linear_system import Matrix
 from controller.points import Point, Value
 from controller.settings import Model, Positive, PositiveDuration, Range, Settings, TimeUnit, Whole
 from controller.signals import FREE, HIGH, HUGE, LOW, OVERRIDDEN, STUCK, UNUSED
@@ -75,6 +76,10 @@ class Mpc(Loop):
     Settings = MpcSettings
     STATE = (*Loop.STATE, "origin", "sums", "since_sample", "planned", "lead_in", "alarm")
     settings: MpcSettings
+    z: Matrix
+    origin: list[float]  # the inputs, then the measurement, at the start
+    sums: list[float]  # of each input over time, since the last sample
+    since_sample: float
 
     def __init__(self, name: str, settings: MpcSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -112,7 +117,7 @@ class Mpc(Loop):
         scale = float(np.abs(step[: max(round(self.pace / self.sample_time), 1)]).max())
         if not np.abs(step).max() < 1e6 * scale:
             raise SettingsError(("horizon",), "the model runs away over this horizon: shorten it")
-        # The error is summed over samples and a move is not, so the weight scales with their number.
+        # Scaled so that a weight means the same at any sample time.
         weight = settings.move_weight * (self.pace / self.sample_time / 10) ** 2
         self.problem = Problem(step, settings.moves, weight, scale, bool(settings.pv_limits))
         self._observer = self.model.observer_gain(settings.robustness * self.pace)[:, 0]
@@ -172,7 +177,7 @@ class Mpc(Loop):
         errors = self.working_setpoint - free
         self.lead_in *= math.exp(-self.sample_time / self.pace)
         if RUNNING < self.pending < COLD:
-            # Aim first at the setpoint for which no move is needed, then let it glide to the real one.
+            # Aim first at the setpoint that needs no move, then glide to the real one.
             gains = self.problem.first_move
             self.lead_in = -float(gains @ errors / gains.sum())
         room = self.low - now, self.high - now
@@ -200,7 +205,7 @@ class Mpc(Loop):
 
     def _rest(self) -> None:
         self.z = np.zeros(len(self.model.a))
-        self.origin: list[float] = []  # the inputs, then the measurement, at the start
+        self.origin = []
         self.sums = [0.0] * (1 + len(self.measured))
         self.since_sample = 0.0
 

@@ -43,7 +43,7 @@ class Problem:
         soft_room: tuple[Matrix, Matrix] | None,
         iterations: int,
     ) -> float | None:
-        """The first move, or None. Rooms are relative to the present input and the free response."""
+        """The first move, or None. Rooms are counted from the present input and free response."""
         reach = np.minimum(self.gaps * largest_move * self.scale, _UNBOUNDED)
         sums = np.clip(
             np.array([first_room, *[room] * (self.moves - 1)]) * self.scale, -_UNBOUNDED, _UNBOUNDED

@@ -19,6 +19,12 @@ class OscillationWatch(Stateful):
         *("extreme", "swings", "quiet", "window", "largest", "largest_before", "lasting"),
     )
 
+    swings: int
+    window: float
+    largest: float
+    largest_before: float
+    lasting: bool
+
     def __init__(self, delay: float) -> None:
         self.delay = delay
         self.recent: list[float] = []

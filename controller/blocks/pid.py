@@ -22,7 +22,16 @@ from controller.wiring import Wiring
 
 class Pid(Loop):
     Settings = PidSettings
-    STATE = (*Loop.STATE, "integral", "derivative", "last_r", "last_y", "added", "predictor")
+    STATE = (
+        *Loop.STATE,
+        "integral",
+        "derivative",
+        "last_r",
+        "last_y",
+        "added",
+        "owed",
+        "predictor",
+    )
     REMOVABLE = (*Loop.REMOVABLE, "ti", "td", "derivative_filter", "tracking_time")
     settings: PidSettings
 
@@ -34,7 +43,7 @@ class Pid(Loop):
         self.scheduler = wiring.observe(schedule.by if schedule else 0.0, "schedule", "by")
         self.predictor = SmithPredictor(name, settings.smith, wiring) if settings.smith else None
         self.integral = self.out.value
-        self.derivative = self.last_r = self.last_y = self.added = 0.0
+        self.derivative = self.last_r = self.last_y = self.added = self.owed = 0.0
         self.kp = self.ki = self.kd = 0.0
 
     def configure(self) -> None:
@@ -47,7 +56,7 @@ class Pid(Loop):
             or settings.feedforward is not None
             or settings.reset_signal
         )
-        self.restrained = bool(self.rate or settings.reset_signal)
+        self._owe(self.owed)
         if predictor and predictor.design(settings.feedback_law()):
             self.pending = self.pending or TRANSFER
         self._use_gains(self._wanted_gains())
@@ -132,7 +141,16 @@ class Pid(Loop):
             integral = self._balanced(action)
         else:
             integral = out.value - action
+        self._owe(0.0)
         self._restrain(action, integral, 0.0, dt, first=pending)
+        if pending == COLD and self.out.good:
+            # Left out, the first error would spoil the cancelling of the plant's lag by ti.
+            self._owe(self.ki * (r - y) * dt)
+
+    def _owe(self, change: float) -> None:
+        """Note a change of the integral for the next step, which knows the limits downstream."""
+        self.owed = change
+        self.restrained = bool(change or self.rate or self.settings.reset_signal)
 
     def _restrain(
         self, action: float, integral: float, change: float, dt: float, first: int = RUNNING
@@ -140,6 +158,9 @@ class Pid(Loop):
         """The step when a limit, here or downstream, has a say. `first` is how it began."""
         out, use = self.out, self.out.use
         status = use.status if first < RESUME else FREE
+        if self.owed:
+            change += self.owed
+            self._owe(0.0)
         if not abs(action + integral + change) <= HUGE:
             out.good, self.derivative, self.pending = False, 0.0, TRANSFER
             return
@@ -251,6 +272,7 @@ class Pid(Loop):
 
     def restore(self, state: State) -> None:
         super().restore(state)
+        self._owe(self.owed)
         if self.settings.schedule:
             self.scheduler.value = state.get("scheduled_at", 0.0)
         if self.settings.feedforward is None:
@@ -301,8 +323,8 @@ class Pid(Loop):
         else:
             for key in IDEAL_KEYS + PARALLEL_KEYS:
                 own = (key in PARALLEL_KEYS) == settings.is_parallel
-                timed = {"unit": "s", "description": "0 for none"} if key in ("ti", "td") else {}
-                yield self.parameter(key, retained=own, **timed)
+                unit, note = ("s", "0 for none") if key in ("ti", "td") else ("", "")
+                yield self.parameter(key, retained=own, unit=unit, description=note)
         yield from (self.parameter(key) for key in ("b", "c"))
         yield self.parameter("derivative_filter", unit="s", description="0 for td/10")
         if settings.anti_windup == "back_calculation":

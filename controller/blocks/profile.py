@@ -51,6 +51,8 @@ class Profile(Block):
     STATE = (*Block.STATE, "mode", "done_segments", "elapsed", "origin", "waiting")
     REMOVABLE = ("holdback",)
     settings: ProfileSettings
+    origin: float | None  # where the present ramp began
+    elapsed: float
 
     def __init__(self, name: str, settings: ProfileSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -119,4 +121,4 @@ class Profile(Block):
 
     def _rewind(self) -> None:
         self.done_segments, self.elapsed = 0, 0.0
-        self.origin: float | None = None
+        self.origin = None

@@ -148,7 +148,7 @@ class SplitRangeSettings(BlockSettings):
 
 
 class SplitRange(Block):
-    """One signal drives several actuators, each over its own part. Each leg is a signal, X.<leg>."""
+    """One signal drives several actuators, each over its own part. A leg is a signal, X.<leg>."""
 
     Settings = SplitRangeSettings
     STATE = (*Block.STATE, "outputs")

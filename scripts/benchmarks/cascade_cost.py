@@ -5,16 +5,15 @@ delay, so it gets third-order Pade approximations; the two costs are printed to 
 """
 
 import itertools
-import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 
 import control
 import numpy as np
 
 from controller.model_text import parse_model
+from scripts.benchmarks.stage import seconds
 from softloop.tuning.cascade import STEPS, TV_WEIGHT
 from softloop.tuning.cascade_experiment import (
     DURATION,
@@ -57,16 +56,8 @@ def with_python_control(
     return np.abs(inputs[0] - output).sum() * USUAL_STEP, np.abs(np.diff(output)).sum()
 
 
-def median_seconds(work: Callable[[], object], repeats: int) -> float:
-    durations = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        durations.append(time.perf_counter() - start)
-    return statistics.median(durations)
-
-
-def main() -> None:
+def measure() -> dict[str, float]:
+    """One 36-plant cost beside python-control, and a whole tune-cascade."""
     experiment = Experiment(parse_model(INNER), parse_model(OUTER), STEPS)
     baseline = experiment.run([experiment.nominal], INNER_PI, (1 / 3, 12.0))[:, 0]
 
@@ -76,18 +67,16 @@ def main() -> None:
     def our_cost() -> float:
         return cost(experiment.run(FAMILY, INNER_PI, OUTER_PI))
 
-    ours = median_seconds(our_cost, 21)
+    ours = seconds(our_cost, 21)
     start = time.perf_counter()
     their_cost = cost(np.array([with_python_control(m, INNER_PI, OUTER_PI) for m in FAMILY]).T)
     theirs = time.perf_counter() - start
-    print(f"one 36-plant cost, softloop:       {ours * 1e3:8.1f} ms   J = {our_cost():.4f}")
-    print(f"one 36-plant cost, python-control: {theirs * 1e3:8.1f} ms   J = {their_cost:.4f}")
-    print(f"ratio: 1/{theirs / ours:.0f} (target: at most 1/200)")
-
     command = [sys.executable, "-m", "softloop", "tune-cascade", "--inner", INNER, "--outer", OUTER]
-    whole = median_seconds(lambda: subprocess.run(command, check=True, capture_output=True), 3)
-    print(f"whole tune-cascade, once compiled: {whole:.2f} s (target: under 5 s)")
-
-
-if __name__ == "__main__":
-    main()
+    whole = seconds(lambda: subprocess.run(command, check=True, capture_output=True), 3)
+    return {
+        "softloop, ms": 1e3 * ours,
+        "python-control, ms": 1e3 * theirs,
+        "times faster": theirs / ours,
+        "ratio of the two costs": our_cost() / their_cost,
+        "whole tune-cascade, s": whole,
+    }

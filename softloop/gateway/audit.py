@@ -6,6 +6,7 @@ import logging
 import os
 import time
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 from controller.points import Point
@@ -69,7 +70,7 @@ class Audit:
 def _append(path: Path, data: bytes) -> None:
     if path.exists() and path.stat().st_size > _LARGEST_FILE:
         names = [path, *(path.with_suffix(f".{n}.jsonl") for n in range(1, _OLD_FILES + 1))]
-        for newer, older in reversed(list(zip(names, names[1:], strict=False))):
+        for newer, older in reversed(list(pairwise(names))):
             if newer.exists():
                 newer.replace(older)
     with open(path, "a+b") as file:

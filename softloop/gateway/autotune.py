@@ -184,12 +184,12 @@ class Autotuner:
         centre = await self._steady_output(session)
         amplitude, plant = session.amplitude, None
         for proposal, deviation in zip(session.proposals, session.deviations, strict=False):
-            # These legs are long enough for the inner plants to settle, which must fit their limits.
+            # The inner plants settle within these legs, and must do so inside their limits.
             plant = proposal.plant if plant is None else plant * proposal.plant
             if plant.is_stable:
                 amplitude = min(amplitude, 0.7 * deviation / abs(plant.gain))
         low, high = self._output_limits(driver)
-        watched = []
+        watched: list[list[object]] = []
         for name, deviation in zip(session.loops, session.deviations, strict=True):
             now, span = (
                 self._number(f"{name}.pv"),

@@ -14,6 +14,7 @@ from controller.checkpoint import Checkpoint, changed_tuning
 from controller.point_table import Slots
 from controller.points import Point, Refused, Value
 from softloop.runtime.channel import Channel, Message
+from softloop.runtime.tasks import first_of
 
 _WRITE_EXPIRES = 2.0
 _ANSWER_PATIENCE = 3.0
@@ -82,10 +83,7 @@ class Feed:
         answer = self._waiting[request] = asyncio.get_running_loop().create_future()
         try:
             self.channel.send("write", request, time.monotonic() + _WRITE_EXPIRES, who, list(items))
-            either: list[asyncio.Future[Any]] = [answer, self.channel.closed]
-            await asyncio.wait(
-                either, timeout=_ANSWER_PATIENCE, return_when=asyncio.FIRST_COMPLETED
-            )
+            await first_of(answer, self.channel.closed, within=_ANSWER_PATIENCE)
         finally:
             del self._waiting[request]
         if not answer.done():

@@ -91,7 +91,7 @@ class Hub:
         return Sample(self.points[path].decode(number), good, frame.time)
 
     async def write(self, items: Sequence[tuple[str, object]], user: User) -> list[Refused | None]:
-        """Check each item, then apply the accepted ones together. None means that it took effect."""
+        """Check each item, then apply the accepted ones together. None stands for success."""
         if len(items) > MAX_ITEMS:
             return [Refused("range", f"one write holds at most {MAX_ITEMS} items")] * len(items)
         results: list[Refused | None] = [None] * len(items)

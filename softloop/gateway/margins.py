@@ -62,7 +62,7 @@ class MarginWatch:
 
     def guard(self, items: Mapping[str, Value]) -> dict[str, Refused]:
         """Judge all of a loop's new gains together. An unstable loop may always be changed."""
-        refusals = {}
+        refusals: dict[str, Refused] = {}
         for name in self._loops.keys() & {path.partition(".")[0] for path in items}:
             loop = self._loops[name]
             paths = [p for p in items if p.removeprefix(f"{name}.") in _LAW_KEYS and "." in p]

@@ -72,16 +72,13 @@ class Gateway:
 
     async def _serve(self) -> None:
         """Clients are let in once every path exists."""
-        servers = []
-        if self.config.web.enabled:
-            servers.append(
-                ("softloop.gateway.web.server", self.config.web, self.parent.spec["web_port"])
-            )
-        if self.config.opcua.enabled:
-            servers.append(
-                ("softloop.gateway.opcua.server", self.config.opcua, self.config.opcua.port)
-            )
-        for name, settings, port in servers:
+        for package, settings, port in (
+            ("web", self.config.web, self.parent.spec["web_port"]),
+            ("opcua", self.config.opcua, self.config.opcua.port),
+        ):
+            if not settings.enabled:
+                continue
+            name = f"softloop.gateway.{package}.server"
             # Importing takes seconds on a Pi, in which frames must still be stored.
             module = await asyncio.to_thread(importlib.import_module, name)
             while not (self.hub.is_live() and (self.hub.is_live("plant") or not self.hub.emulated)):

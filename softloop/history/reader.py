@@ -63,16 +63,14 @@ class History:
     def layout(self, number: int) -> StoredLayout:
         if number not in self._layouts:
             query = "SELECT run, file, text, points FROM layouts WHERE id = ?"
-            *origin, stored = self.database.execute(query, (number,)).fetchone() or (
-                0,
-                "",
-                "",
-                "{}",
-            )
+            found = self.database.execute(query, (number,)).fetchone()
+            if found is None:
+                raise BadInput("that part of the history has just been dropped for its age")
+            run, file, text, stored = found
             entries = json.loads(stored).items()
             points = {p: Point(p, kind=kind, choices=tuple(c)) for p, (_, _, kind, c) in entries}
             columns = {p: (schema.SNAPSHOT + e[0], schema.SNAPSHOT + e[1]) for p, e in entries}
-            self._layouts[number] = StoredLayout(origin[0], origin[1], origin[2], points, columns)
+            self._layouts[number] = StoredLayout(run, file, text, points, columns)
         return self._layouts[number]
 
     def layouts(self) -> list[StoredLayout]:

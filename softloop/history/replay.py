@@ -10,6 +10,7 @@ from controller.checkpoint import Checkpoint, adopt
 from controller.errors import BadInput
 from controller.points import Refused
 from controller.program import Program
+from controller.tags import Input
 from softloop.config.loader import parse
 from softloop.config.model import Config
 from softloop.config.text import without_passwords
@@ -141,6 +142,6 @@ def _step(program: Program, layout: StoredLayout, row: list[float]) -> Compared:
     program.step([row[columns[f"{tag.name}.raw"][0]] for tag in program.inputs], row[schema.DT])
     return {
         part.name: (row[columns[part.name][0]], part.out.value)
-        for part in (*program.outputs, *program.blocks.values())
-        if part.name in columns
+        for part in program.parts.values()
+        if part.name in columns and not isinstance(part, Input)
     }

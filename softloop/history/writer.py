@@ -84,7 +84,10 @@ class HistoryWriter:
         self._drop_before(database, time.time() - self._settings.max_age)
         limit = self._settings.max_megabytes * 1_000_000
         while _used_bytes(database) > 0.9 * limit:
-            oldest = "SELECT end FROM chunks ORDER BY end LIMIT 1 OFFSET (SELECT count(*) / 20 FROM chunks)"
+            oldest = (
+                "SELECT end FROM chunks ORDER BY end "
+                "LIMIT 1 OFFSET (SELECT count(*) / 20 FROM chunks)"
+            )
             if (cut := database.execute(oldest).fetchone()) is None:
                 break
             self._drop_before(database, cut[0])

@@ -1,6 +1,5 @@
 """Turns a text file or a workbook into rows of cells, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -12,18 +11,13 @@ from datetime import timedelta
 from pathlib import Path
 
 from controller.errors import BadInput, did_you_mean
+from softloop.config.text import marked_encoding
 from softloop.identification.cells import is_stamp, is_value
 
 MAX_BYTES = 50_000_000
 MAX_ROWS = 1_000_000
 MAX_WORKBOOK_CELLS = 4_000_000
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
@@ -58,7 +52,7 @@ def plain(text: str) -> str:
 
 
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    encoding = marked_encoding(data)
     start = data[:2000]
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"

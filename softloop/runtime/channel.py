@@ -12,6 +12,8 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
+from softloop.runtime.tasks import first_of
+
 Message = tuple[Any, ...]
 
 _LENGTH = struct.Struct("<I")
@@ -78,7 +80,7 @@ class Channel(asyncio.Protocol):
             arrival.set_result(message)
 
         self.listen(take)
-        await asyncio.wait([arrival, self.closed], return_when=asyncio.FIRST_COMPLETED)
+        await first_of(arrival, self.closed)
         if not arrival.done():
             raise ConnectionError("the other process has gone")
         return arrival.result()

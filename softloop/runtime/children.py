@@ -12,6 +12,7 @@ from typing import Any
 from controller.errors import BadInput, Failure
 from softloop.runtime.channel import Channel, Message
 from softloop.runtime.child import PARENT_VARIABLE
+from softloop.runtime.tasks import first_of
 
 log = logging.getLogger(__name__)
 
@@ -63,9 +64,7 @@ class Child:
     async def start(self, spec: Callable[[], dict[str, Any]]) -> Message | None:
         """Give the orders and wait until it runs. None if it ended or hung first."""
         for stage in (self._attached, self.running):
-            await asyncio.wait(
-                [stage, self.ended], timeout=_START_PATIENCE, return_when=asyncio.FIRST_COMPLETED
-            )
+            await first_of(stage, self.ended, within=_START_PATIENCE)
             if not stage.done():
                 return None
             if stage is self._attached:
@@ -77,7 +76,7 @@ class Child:
         self._silent_for = 0.0
         while self.running.done() and self._silent_for < patience and not self.ended.done():
             began = time.monotonic()
-            await asyncio.wait([self.ended], timeout=_LOOK_EVERY)
+            await first_of(self.ended, within=_LOOK_EVERY)
             # Time in which the supervisor itself stood still does not count against its child.
             self._silent_for += min(time.monotonic() - began, 1.5 * _LOOK_EVERY)
         if not self.ended.done():
@@ -87,19 +86,19 @@ class Child:
     async def kill(self) -> None:
         with contextlib.suppress(ProcessLookupError):
             self.process.kill()
-        await asyncio.wait([self.ended], timeout=0.2)
+        await first_of(self.ended, within=0.2)
 
     async def stop(self, patience: float) -> None:
         self.send("stop")
         if self.channel is not None:
-            await asyncio.wait([self.ended], timeout=patience)
+            await first_of(self.ended, within=patience)
         await self.kill()
-        await asyncio.wait([self._relay], timeout=2)
+        await first_of(self._relay, within=2)
 
     async def _until_ended(self) -> None:
         """Its channel closes the moment it dies, even if a grandchild still holds its output."""
         exited = asyncio.ensure_future(self.process.wait())
-        await asyncio.wait([exited, self._attached], return_when=asyncio.FIRST_COMPLETED)
+        await first_of(exited, self._attached)
         if self.channel is not None:
             await asyncio.shield(self.channel.closed)
 

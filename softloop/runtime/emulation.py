@@ -35,7 +35,7 @@ class Emulation:
 
     async def start(self, place: Place) -> dict[str, dict[str, object]]:
         """Start every face. Returns, by device, the keys that lead its driver to it."""
-        redirects = {}
+        redirects: dict[str, dict[str, object]] = {}
         for link in self.config.links():
             try:
                 face = FACES[link[0].settings.driver](link, self.emulator, place)

@@ -21,7 +21,7 @@ from softloop.runtime.child import on_signal, on_stop_signals
 from softloop.runtime.children import Child
 from softloop.runtime.reloading import check_reloadable
 from softloop.runtime.summary import Summary
-from softloop.runtime.tasks import Tasks
+from softloop.runtime.tasks import Tasks, first_of
 from softloop.storage.folder import StateFolder
 from softloop.storage.retained import Retained
 
@@ -59,7 +59,7 @@ class Supervisor:
         self._tasks = Tasks(self._stop.set)
 
     async def run(self) -> None:
-        """Control until stopped. Whatever happens, the safe values are written before it returns."""
+        """Control until stopped. However it ends, the safe values are written first."""
         on_stop_signals(self._stop.set)
         if hasattr(signal, "SIGHUP"):
             on_signal(
@@ -258,7 +258,7 @@ class Supervisor:
             raise Failure("the scan is starting; try again in a moment")
         scan.send("reload", config.text)
         answer = asyncio.ensure_future(self._reloaded.get())
-        await asyncio.wait([answer, scan.ended], return_when=asyncio.FIRST_COMPLETED)
+        await first_of(answer, scan.ended)
         if answer.cancel():
             raise Failure("the scan ended meanwhile")
         error, notes = answer.result()

@@ -5,6 +5,11 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 
+async def first_of(*futures: asyncio.Future[Any], within: float | None = None) -> None:
+    """Wait until one is done or the time is up, and cancel none."""
+    await asyncio.wait(futures, timeout=within, return_when=asyncio.FIRST_COMPLETED)
+
+
 class Tasks:
     def __init__(self, on_failure: Callable[[], object]) -> None:
         self._on_failure = on_failure

@@ -33,7 +33,7 @@ def check_timing(config: Config | None) -> tuple[dict[str, Any], list[str]]:
         "Lateness over {:g} s: median {p50:g} us, p99 {p99:g} us, worst {max:g} us".format(
             _SECONDS, **lateness
         ),
-        f"This machine can hold a period of {format_duration(shortest)}, if the devices answer in time.",
+        f"This machine can hold a period of {format_duration(shortest)}, devices permitting.",
     ]
     if config:
         verdict = "fits" if config.period >= shortest else "is too short"

@@ -29,14 +29,15 @@ def test_the_baseline_cascades_have_the_reference_iae(
     k1, theta1, theta2, integrating, iae, variation
 ):
     span = 2 * (theta1 + theta2 + 0.5)
+    outer = pid("outer", pv="y1", setpoint=0, kc=1 / k1 / span, ti=4 * span if integrating else 1.5)
     config = softloop.loads(f"""
         controller.period = {0.02 if theta2 == 0 else 0.05}
         inputs = {{ y1 = {{}}, y2 = {{}} }}
         outputs.u.source = "inner"
         plant.y2 = {{ input = "u", model = "exp(-{theta2}s)/(s+1)" }}
-        plant.y1 = {{ input = "y2", model = "{k1}exp(-{theta1}s)/{"s" if integrating else "(s+1)"}" }}
+        plant.y1 = {{ input = "y2", model = "{k1}exp(-{theta1}s)/(s+{int(not integrating)})" }}
         {pid("inner", pv="y2", setpoint="outer", kc=1 / (1 + theta2), ti=1)}
-        {pid("outer", pv="y1", setpoint=0, kc=1 / (k1 * span), ti=4 * span if integrating else 1.5)}
+        {outer}
         [scenario]
         duration = 1500
         events = [

@@ -30,7 +30,7 @@ class RecordedHistory(HistoryManager):
     async def read_history(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
         details: Any = params.HistoryReadDetails
         if len(params.NodesToRead) > _MOST_NODES:
-            raise ua.uaerrors.UaStatusCodeError(ua.StatusCodes.BadTooManyOperations)
+            return [_failed(ua.StatusCodes.BadTooManyOperations)] * len(params.NodesToRead)
         if params.ReleaseContinuationPoints:
             return [ua.HistoryReadResult() for _ in params.NodesToRead]
         return [
@@ -65,7 +65,7 @@ class RecordedHistory(HistoryManager):
         except BadInput:
             return _failed(ua.StatusCodes.BadHistoryOperationUnsupported)
         values = [data_value(point, Sample(*sample)) for sample in samples[:count]]
-        result = ua.HistoryReadResult(HistoryData=ua.HistoryData(values))  # type: ignore[arg-type]
+        result = ua.HistoryReadResult(HistoryData=ua.HistoryData(values))
         if len(samples) > count:
             result.ContinuationPoint = ua.ByteString(_CONTINUATION.pack(samples[count][2]))
         return result

@@ -82,6 +82,7 @@ async def _secure(server: GuardedServer, services: Services, settings: ServerSet
         server.set_certificate_validator(CertificateValidator())
         policies.append(ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt)
         if settings.needs_login:
-            note = f", with login; certificate SHA-256 {fingerprint(read_certificate(identity.certificate))}"
+            digest = fingerprint(read_certificate(identity.certificate))
+            note = f", with login; certificate SHA-256 {digest}"
     server.set_security_policy(policies)
     return note

@@ -108,9 +108,8 @@ class _Listener(BinaryServer):
 class _Sessions(InternalServer):
     def register_external_session(self, session: InternalSession) -> None:
         # asyncua counts its tokens up, and hands a live session to any channel that names one.
-        session.auth_token = ua.NodeId(
-            secrets.token_bytes(32), ua.Int16(0), ua.NodeIdType.ByteString
-        )
+        token = ua.ByteString(secrets.token_bytes(32))
+        session.auth_token = ua.NodeId(token, ua.Int16(0), ua.NodeIdType.ByteString)
         waiting = [s for s in self._external_sessions.values() if not s.is_activated()]
         for stale in waiting[: -2 * MAX_SESSIONS]:
             self.unregister_external_session(stale)

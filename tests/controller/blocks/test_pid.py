@@ -44,6 +44,10 @@ def test_a_cold_start_is_the_initial_output_plus_proportional_action():
     assert Rig(pid(kc=2, ti=10, td=5, initial_output=30)).step(y=45)["loop"] == 40
 
 
+def test_the_error_of_the_first_scan_is_integrated_with_the_second():
+    assert Rig(pid(kc=1, ti=10)).trace("loop", y=[40] * 3) == [10, 12, 13]
+
+
 def test_a_setpoint_weight_does_not_kick_a_plant_that_starts_at_its_setpoint():
     assert Rig(pid(kc=2, ti=10, b=0.5, initial_output=30)).step(3, y=50)["loop"] == 30
 
@@ -180,10 +184,12 @@ def test_the_outer_loop_tracks_an_inner_one_that_is_out_of_cascade(mode, tracked
     assert (rig.step()["valve"], rig["outer"]) == (before, tracked)
 
 
-def test_after_a_long_fault_a_cascade_goes_on_from_the_safe_value():
-    rig = cascade().step(10, y=NAN)
-    assert (rig["valve"], rig.good("inner")) == (0, False)
-    assert rig.trace("valve", y=[45] * 3, flow=[2] * 3) == pytest.approx([0, 0, 1.2])
+@pytest.mark.parametrize(("flow", "safe"), [(2, 0), (90, 0), (2, 60), (90, 60)])
+def test_after_losing_its_device_a_cascade_goes_on_from_the_safe_value(flow, safe):
+    rig = cascade(f'source = "inner"\nsafe = {safe}').step(10, y=NAN, flow=NAN)
+    assert (rig["valve"], rig.good("inner")) == (safe, False)
+    moves = np.array(rig.trace("valve", y=[45] * 4, flow=[flow] * 4)) - safe
+    assert moves == pytest.approx([0, 0, 0, 1.2])
 
 
 def test_manual_works_with_a_dead_sensor_and_starts_from_the_safe_value():
@@ -213,7 +219,7 @@ def test_a_filter_that_only_feeds_a_trend_does_not_hide_a_limit():
 
 
 def test_a_missed_tick_integrates_the_time_that_passed():
-    rig = Rig(pid(kc=1, ti=10)).step(y=40).step(dt=5.0)
+    rig = Rig(pid(kc=1, ti=10)).step(y=50).step(y=40, dt=5.0)
     assert rig["loop"] == pytest.approx(15)
 
 

@@ -93,7 +93,7 @@ def test_an_overridden_loop_stays_ready_and_takes_over_as_its_error_changes_sign
 
 def test_a_split_range_crosses_its_gap_and_stops_at_both_ends():
     rig = Rig(pid(kc=0.1, ti=1) + SPLIT, heat="b.heat", cool="b.cool")
-    assert (rig.step(20, y=40)["cool"], rig["heat"]) == (pytest.approx(100 * 25 / 45), 0)
+    assert (rig.step(20, y=40)["cool"], rig["heat"]) == (pytest.approx(100 * 24 / 45), 0)
     assert (rig.step(500)["cool"], rig["heat"], rig["loop"]) == (
         0,
         100,

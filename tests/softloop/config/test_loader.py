@@ -59,7 +59,7 @@ def test_a_mistake_is_named_with_its_line(old, new, message):
 
 
 def test_a_missing_key_points_at_its_table_and_a_cycle_is_spelt_out():
-    with pytest.raises(softloop.BadInput, match=":29: outputs.valve.safe: this key is required"):
+    with pytest.raises(softloop.BadInput, match=r":29: outputs\.valve\.safe: this key is required"):
         softloop.loads(TANK.replace("safe = 0", ""))
     with pytest.raises(softloop.BadInput, match=r"cycle: \w+_loop -> \w+_loop -> \w+_loop"):
         softloop.loads(TANK.replace("setpoint = 50", 'setpoint = "flow_loop"'))

@@ -75,7 +75,7 @@ def test_dropped_frames_are_counted_and_they_and_bad_values_show_as_gaps(tmp_pat
 
 
 def test_it_is_bounded_by_age_and_by_size(tmp_path):
-    record(tmp_path / "age", np.arange(500), max_age=100)
+    record(tmp_path / "age", np.arange(500), max_age=time.time() - NOW + 100)
     assert shown(tmp_path / "age", 500, 500)[1][0] == pytest.approx(400, abs=30)
     record(
         tmp_path / "size", np.random.default_rng(0).random(150_000), period=0.01, max_megabytes=1

@@ -53,7 +53,9 @@ def test_set_brings_the_level_to_60_and_a_new_gain_causes_no_bump(tmp_path):
     with Controller(tmp_path, text, "--emulate", opcua=True) as controller:
         url = ("--url", controller.url)
         assert support.softloop("set", "level_loop.setpoint", 60, *url).returncode == 0
-        controller.wait_for("level", 60, within=0.05)
+        wait_until(
+            lambda: abs(controller.get("level") - 60) + abs(controller.get("flow") - 40) < 0.3
+        )
         controller.set("level_loop.ti", 0)
         controller.set("level_loop.setpoint", 61)
         controller.set("plant.level.load", -12)

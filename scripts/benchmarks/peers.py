@@ -1,0 +1,91 @@
+"""The other programs of the timing measurements: `python -m scripts.benchmarks.peers NAME ...`."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import sys
+import time
+import urllib.request
+
+import numpy as np
+import simple_pid
+from asyncua import Client, Server
+from pymodbus.client import AsyncModbusTcpClient, ModbusTcpClient
+
+NODES = 500
+FLOAT = ModbusTcpClient.DATATYPE.FLOAT32
+TANK_PATHS = ["level", "flow", "valve", "level_loop.pv", "flow_loop.output"]
+
+
+async def reader(url):
+    """An OPC UA client that reads 500 nodes without pause."""
+    async with Client(url, timeout=30) as client:
+        paths = TANK_PATHS * (NODES // len(TANK_PATHS))
+        nodes = [client.get_node(f"ns=2;s={path}") for path in paths]
+        print("ready", flush=True)
+        while True:
+            await client.read_values(nodes)
+
+
+async def stream(page):
+    """What an open page does: follow the stream, and fetch the trend every two seconds."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"{page}/api/stream") as lines:
+        print("ready", flush=True)
+        for count, _ in enumerate(lines, 1):
+            if count % 20 == 0:
+                opener.open(f"{page}/api/history?paths={','.join(TANK_PATHS)}").read()
+
+
+async def plain(modbus_port, url, seconds):
+    """The cascade as people write it: asyncio.sleep, simple-pid, pymodbus and asyncua together."""
+    server = Server()
+    await server.init()
+    server.set_endpoint(url)
+    nodes = [await server.nodes.objects.add_variable(f"ns=2;s={p}", p, 0.0) for p in TANK_PATHS]
+    outer = simple_pid.PID(5.8, 5.8 / 14, 0, 50, None, (0, 100))
+    inner = simple_pid.PID(1.5, 1.5, 0, 0, None, (0, 100))
+    async with server, AsyncModbusTcpClient("127.0.0.1", port=int(modbus_port)) as modbus:
+        print("ready", flush=True)
+        await asyncio.to_thread(sys.stdin.readline)
+        late, missed, deadline = [], 0, time.monotonic()
+        while len(late) + missed < float(seconds) * 100:
+            await asyncio.sleep(deadline - time.monotonic())
+            late.append(max(time.monotonic() - deadline, 0.0))
+            missed += int(late[-1] / 0.01)
+            deadline += 0.01 * (1 + int(late[-1] / 0.01))
+            reply = await modbus.read_input_registers(0, count=4)
+            level, flow = modbus.convert_from_registers(reply.registers, FLOAT)
+            inner.setpoint = outer(level)
+            valve = float(inner(flow))
+            await modbus.write_registers(0, modbus.convert_to_registers(valve, FLOAT))
+            for node, value in zip(nodes, (level, flow, valve), strict=False):
+                await node.write_value(value)
+        print(json.dumps({"missed": missed, "p99": 1e6 * np.percentile(late, 99)}), flush=True)
+
+
+async def bare(modbus_port, seconds, kind):
+    """A pymodbus read and then a write every 10 ms, at the scan's priority, and nothing else."""
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(50))
+    place = {"host": "127.0.0.1", "port": int(modbus_port)}
+    if kind == "async":
+        async with AsyncModbusTcpClient(**place) as client:
+            for _ in range(int(seconds) * 100):
+                await client.read_input_registers(0, count=4)
+                await client.write_registers(0, [0, 0])
+                await asyncio.sleep(0.01)
+    else:
+        with ModbusTcpClient(**place) as client:
+            for _ in range(int(seconds) * 100):
+                client.read_input_registers(0, count=4)
+                client.write_registers(0, [0, 0])
+                time.sleep(0.01)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.CRITICAL)
+    programs = {program.__name__: program for program in (reader, stream, plain, bare)}
+    asyncio.run(programs[sys.argv[1]](*sys.argv[2:]))
