@@ -69,6 +69,10 @@ class PointTable:
             return point.decode(float(attrgetter(point.attribute)(owner)))
         return owner.read(key)
 
+    def is_good(self, path: str) -> bool:
+        quality = self.point(path).quality
+        return not quality or bool(attrgetter(quality)(self._owners[path][0]))
+
     def write(self, path: str, value: object) -> Value:
         """Check a value and store it. Returns the value it replaced, or raises `Refused`."""
         accepted = self.point(path).accept(value)

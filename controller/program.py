@@ -91,7 +91,10 @@ class Program:
     def _identity(self, part: Component) -> list[str]:
         """Its kind, its settings and who drives what with it: what a reload compares."""
         kind = part.settings.type if isinstance(part, Block) else type(part).__name__
-        digest = f"{zlib.crc32(repr(part.settings).encode()):08x}"
+        given = [
+            (key, value) for key, value in part.settings if key in part.settings.model_fields_set
+        ]
+        digest = f"{zlib.crc32(repr(sorted(given)).encode()):08x}"
         return [kind, digest, " ".join(sorted(self.wiring.links.get(part.name, ())))]
 
     def _build(self, settings: ProgramSettings) -> None:

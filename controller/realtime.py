@@ -22,6 +22,8 @@ def freeze_garbage() -> None:
     """Put all that exists beyond the collector, so its passes cover only what a scan makes."""
     gc.collect()
     gc.freeze()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)  # hands back to the system what start-up needed
 
 
 def go_realtime(priority: int) -> Grant:

@@ -1,16 +1,14 @@
 """The scan: wait for the tick, read, step the blocks, write, publish."""
 
 import os
-import time
 from collections.abc import Callable, Iterator
 
 from controller.component import Component
 from controller.devices import Devices
-from controller.durations import NANOSECONDS
 from controller.points import Point
 from controller.program import Program
 from controller.ticks import Schedule, Tick
-from controller.timers import Timer
+from controller.timers import Timer, next_tick
 
 
 class Scan:
@@ -25,15 +23,9 @@ class Scan:
         self.publish = publish
 
     async def run(self, schedule: Schedule, spin: float = 0.0) -> None:
-        """Scan until cancelled. With `spin`, wake that much early and wait out the rest busily."""
-        early, clock = round(spin * NANOSECONDS), time.monotonic_ns
+        """Scan until cancelled."""
         while True:
-            deadline = schedule.deadline
-            await self.timer.until(deadline - early)
-            now = clock()
-            while early and now < deadline:
-                now = clock()
-            await self.scan(schedule.take(now))
+            await self.scan(await next_tick(self.timer, schedule, spin))
 
     async def scan(self, tick: Tick) -> None:
         if (fresh := self.devices.ask()) is not None:

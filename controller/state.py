@@ -4,6 +4,8 @@ from typing import Any, ClassVar
 
 State = dict[str, Any]
 
+_PLAIN = frozenset((float, int, bool, str, type(None)))
+
 
 class Stateful:
     """Saves and restores the attributes named in `STATE`.
@@ -16,7 +18,11 @@ class Stateful:
     STATE: ClassVar[tuple[str, ...]] = ()
 
     def state(self) -> State:
-        return {name: _saved(getattr(self, name)) for name in self.STATE}
+        # It runs in the scan, for every block: plain values must not cost a call each.
+        return {
+            name: value if type(value := getattr(self, name)) in _PLAIN else _saved(value)
+            for name in self.STATE
+        }
 
     def restore(self, state: State) -> None:
         for name in self.STATE:

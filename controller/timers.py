@@ -7,6 +7,7 @@ import sys
 import time
 
 from controller.durations import NANOSECONDS
+from controller.ticks import Schedule, Tick
 
 _TIMER_ABSTIME = 1
 
@@ -15,6 +16,7 @@ class Timer:
     """The portable timer, good to about a millisecond. It serves one wait at a time."""
 
     name = "portable timer"
+    lead = 0.0  # how early `next_tick` asks to be woken
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -48,6 +50,7 @@ class TimerFd(Timer):
     """Wakes within microseconds, where the loop's own timer rounds up to a millisecond."""
 
     name = "timerfd"
+    lead = 400e-6
 
     def __init__(self) -> None:
         super().__init__()
@@ -82,3 +85,20 @@ def best_timer() -> Timer:
         except (OSError, AttributeError):
             pass
     return Timer()
+
+
+async def next_tick(timer: Timer, schedule: Schedule, spin: float = 0.0) -> Tick:
+    """Wait for the next deadline, for the last `spin` seconds of it busily.
+
+    The way through the event loop is long and varies. So it is taken early, and the last stretch
+    is one plain sleep, which ends as promptly as the kernel can make it.
+    """
+    clock, deadline = time.monotonic_ns, schedule.deadline
+    awake_at = deadline - round(spin * NANOSECONDS)
+    await timer.until(awake_at - round(min(timer.lead, schedule.period / 5) * NANOSECONDS))
+    if timer.lead and (left := awake_at - clock()) > 0:
+        time.sleep(left / NANOSECONDS)
+    now = clock()
+    while spin and now < deadline:
+        now = clock()
+    return schedule.take(now)

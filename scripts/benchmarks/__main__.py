@@ -1,6 +1,7 @@
 """Runs each measurement several times and prints its median, lowest and highest figures."""
 
 import argparse
+import logging
 import os
 import platform
 import statistics
@@ -24,6 +25,7 @@ MEASUREMENTS = {
     "soak": footprint.soak,
 }
 
+logging.getLogger("asyncua").setLevel(logging.ERROR)
 parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"of {', '.join(MEASUREMENTS)}; default: all but soak")
 parser.add_argument("--runs", type=int, default=3)

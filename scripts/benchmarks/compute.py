@@ -14,6 +14,7 @@ import simple_pid
 
 import softloop
 from controller.checkpoint import capture_parts
+from controller.realtime import freeze_garbage
 from scripts.benchmarks.stage import seconds, tank
 from softloop.gateway.feed import Frame, Layout
 from softloop.history.writer import HistoryWriter, Run
@@ -57,6 +58,7 @@ def scaling():
         publisher.announce(program.table, program.apply)
         gateway = await connect(await publisher.listen(token), token)
         gateway.listen(lambda message: None)
+        freeze_garbage()
         times = []
         for scan in range(300):
             readings = [50 + 0.1 * math.sin(scan)] * count

@@ -37,7 +37,8 @@ def demo():
         for process in family.values():
             process.cpu_percent()
         time.sleep(10)
-        figures["idle CPU, % of a core"] = sum(process.cpu_percent() for process in family.values())
+        loads = {f"{role}, % of a core": process.cpu_percent() for role, process in family.items()}
+        figures |= loads | {"all, % of a core": sum(loads.values())}
         sizes = {f"{role}, MB": process.memory_info().rss / 1e6 for role, process in family.items()}
     return figures | sizes | {"all, MB": sum(sizes.values())}
 

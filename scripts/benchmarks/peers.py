@@ -88,4 +88,5 @@ async def bare(modbus_port, seconds, kind):
 if __name__ == "__main__":
     logging.disable(logging.CRITICAL)
     programs = {program.__name__: program for program in (reader, stream, plain, bare)}
-    asyncio.run(programs[sys.argv[1]](*sys.argv[2:]))
+    with contextlib.suppress(ConnectionError):  # the measurement is over
+        asyncio.run(programs[sys.argv[1]](*sys.argv[2:]))

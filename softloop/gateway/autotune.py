@@ -270,7 +270,7 @@ class Autotuner:
         items: list[tuple[str, Any]] = []
         for proposal in session.proposals:
             loop, settings = proposal.loop, proposal.new if accept else proposal.old
-            keys = ("kp", "ki", "kd") if settings.is_parallel else ("kc", "ti", "td")
+            keys = ("kp", "ki", "kd") if not settings.gains.kp else ("kc", "ti", "td")
             writes = [(f"{loop}.{key}", settings.gain_values()[key]) for key in keys]
             if sum(settings.gains) * sum(live_settings(self._hub, loop).gains) < 0:
                 # The action may be reversed only in manual; all of this falls between two scans.

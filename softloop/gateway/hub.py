@@ -83,7 +83,7 @@ class Hub:
         source = self._source_of.get(path)
         if source is None:
             find_point(self.points, path)
-            return Sample(self._own.read(path), True, time.time())
+            return Sample(self._own.read(path), self._own.is_good(path), time.time())
         frame = self._frames[source]
         value, quality = frame.layout.slots[path]
         number = frame.row.item(value)

@@ -1,5 +1,6 @@
 """Publishes the margins of each loop that has a model, and refuses tuning that is unstable."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
@@ -12,6 +13,9 @@ from softloop.gateway.hub import Hub
 from softloop.tuning.control_law import loop_margins
 from softloop.tuning.margins import Margins
 
+log = logging.getLogger(__name__)
+
+_UNKNOWN = Margins(False, *[0.0] * 8)
 _OPTIONAL = ("ti", "td", "derivative_filter")
 _LAW_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
 _UNITS = {"gain_margin": "", "phase_margin": "deg", "delay_margin": "s", "ms": "", "mt": ""}
@@ -38,7 +42,15 @@ class _LoopMargins(Component):
 
     @cached_property
     def margins(self) -> Margins:
-        return self.of(live_settings(self._hub, self.name))
+        try:
+            return self.of(live_settings(self._hub, self.name))
+        except BadInput as error:
+            log.warning("%s has no margins, and so no guard: %s", self.name, error)
+            return _UNKNOWN
+
+    @property
+    def is_known(self) -> bool:
+        return self.margins is not _UNKNOWN
 
     def of(self, settings: PidSettings) -> Margins:
         assert settings.plant_model is not None
@@ -48,8 +60,9 @@ class _LoopMargins(Component):
         vars(self).pop("margins", None)
 
     def points(self) -> Iterator[Point]:
-        yield self.point("stable", "margins.stable", kind="bool", description="on the loop's model")
-        yield from (self.point(key, f"margins.{key}", unit=unit) for key, unit in _UNITS.items())
+        yield self.point("stable", "margins.stable", quality="is_known", kind="bool")
+        for key, unit in _UNITS.items():
+            yield self.point(key, f"margins.{key}", quality="is_known", unit=unit)
 
 
 class MarginWatch:

@@ -29,7 +29,7 @@ def encode(*message: object) -> bytes:
     return _LENGTH.pack(len(body)) + body
 
 
-class Channel(asyncio.Protocol):
+class Channel(asyncio.BufferedProtocol):
     """Never blocks. Messages wait in order until `listen` names a receiver."""
 
     def __init__(
@@ -37,6 +37,7 @@ class Channel(asyncio.Protocol):
     ) -> None:
         self._awaited_token = token.encode()
         self._accepted = accepted
+        self._chunk = memoryview(bytearray(65536))  # else asyncio allocates 256 kB for each read
         self._buffer = bytearray()
         self._receiver: Callable[[Message], None] | None = None
         self._transport: asyncio.Transport | None = None
@@ -53,8 +54,11 @@ class Channel(asyncio.Protocol):
         if not self.closed.done():
             self.closed.set_result(None)
 
-    def data_received(self, data: bytes) -> None:
-        self._buffer += data
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._chunk
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._buffer += self._chunk[:nbytes]
         if size := len(self._awaited_token):
             if len(self._buffer) < size:
                 return

@@ -22,7 +22,7 @@ MODULES = {
     "gateway": "softloop.gateway.process",
 }
 _START_PATIENCE = 120.0
-_LOOK_EVERY = 0.1
+_LOOKS = 6  # within the time that a child may be silent
 
 
 class Child:
@@ -39,10 +39,11 @@ class Child:
         self._silent_for = 0.0
 
     async def spawn(self, port: int, token: str) -> None:
-        one_thread = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+        # No pool of BLAS threads, and no heap per thread: either would only cost memory here.
+        lean = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MALLOC_ARENA_MAX"), "1")
         self.process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", MODULES[self.role]),
-            env={**os.environ, **one_thread, PARENT_VARIABLE: f"{port} {token}"},
+            env={**os.environ, **lean, PARENT_VARIABLE: f"{port} {token}"},
             stdin=asyncio.subprocess.DEVNULL,
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.STDOUT,
@@ -73,12 +74,12 @@ class Child:
 
     async def watch(self, patience: float) -> str:
         """Return, saying why, once it has ended or been silent for too long."""
-        self._silent_for = 0.0
+        self._silent_for, pause = 0.0, patience / _LOOKS
         while self.running.done() and self._silent_for < patience and not self.ended.done():
             began = time.monotonic()
-            await first_of(self.ended, within=_LOOK_EVERY)
+            await first_of(self.ended, within=pause)
             # Time in which the supervisor itself stood still does not count against its child.
-            self._silent_for += min(time.monotonic() - began, 1.5 * _LOOK_EVERY)
+            self._silent_for += min(time.monotonic() - began, 1.5 * pause)
         if not self.ended.done():
             return "hangs"
         return f"failed: {self.error}" if self.error else "ended"

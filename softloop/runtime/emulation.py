@@ -20,7 +20,7 @@ from softloop.runtime.publisher import Publisher
 
 log = logging.getLogger("softloop.emulator")
 
-_PUBLISH_EVERY = 0.1
+_PUBLISH_EVERY = 0.2
 
 
 class Emulation:

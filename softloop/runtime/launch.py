@@ -33,8 +33,8 @@ def launch(
     summary: Path | None,
 ) -> None:
     config.require_devices()
-    if summary is not None:
-        summary.touch()
+    if summary is not None and (summary.is_dir() or not os.access(summary.parent, os.W_OK)):
+        raise BadInput(f"{summary}: the summary cannot be written there")
     console = Console()
     route_logs(console)
     try:

@@ -21,7 +21,7 @@ from softloop.runtime.channel import Channel, Message, encode, serve
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_EVERY = 1.0
+_CHECKPOINT_PAUSES = 1.0, 10.0
 _SEND_EVERY = 0.019
 _LONGEST_ANSWER = 0.25
 _MOST_UNSENT = 4_000_000
@@ -70,7 +70,12 @@ class Publisher:
             return
         parts = None
         if self._capture and (checkpoint or changes or now >= self._checkpoint_due):
-            parts, self._checkpoint_due = self._capture(), now + CHECKPOINT_EVERY
+            parts = self._capture()
+            # A large program is captured less often, so that this takes a thousandth of the time.
+            pause = min(
+                max(1000 * (time.monotonic() - now), _CHECKPOINT_PAUSES[0]), _CHECKPOINT_PAUSES[1]
+            )
+            self._checkpoint_due = now + pause
         snapshot = self._table.snapshot()
         self._outbox += encode("frame", self._number, time.time(), dt, snapshot, changes, parts)
         if changes:
@@ -82,7 +87,8 @@ class Publisher:
                 self._answer_timer.cancel()
         if urgent or checkpoint or now - self._sent_at >= _SEND_EVERY:
             self._sent_at = now
-            self._flush()
+            # Later, so that the writes to the devices, which are waiting too, go out first.
+            asyncio.get_running_loop().call_soon(self._flush)
 
     def play(self, event: Event) -> None:
         """Apply an event of the scenario."""
@@ -92,10 +98,10 @@ class Publisher:
 
     async def close(self, patience: float) -> None:
         """Hand over what is left, to a gateway that may still be starting."""
-        self._flush()
         try:
             async with asyncio.timeout(patience):
                 await self._connected.wait()
+                self._flush()
                 if channel := self._channel:
                     channel.close()
                     await asyncio.shield(channel.closed)

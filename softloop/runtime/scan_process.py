@@ -27,7 +27,8 @@ log = logging.getLogger("softloop.scan")
 
 BEAT_EVERY = 0.1
 _CONNECT_PATIENCE = 0.5
-_LONGEST_STOP = 15.0
+_GATEWAY_PATIENCE = 8.0  # to start, if it is not up at the stop
+_LONGEST_STOP = 20.0
 
 
 class ScanProcess:
@@ -74,7 +75,7 @@ class ScanProcess:
         unsafe = await self.devices.go_safe()
         self.parent.send("stopped", unsafe, self._statistics())
         self.publisher.publish(0.0, checkpoint=True)
-        await self.publisher.close(patience=0.3 if self.parent.is_gone else 3.0)
+        await self.publisher.close(patience=0.3 if self.parent.is_gone else _GATEWAY_PATIENCE)
         await self.devices.release()
 
     async def _beat_while_stopping(self) -> None:
@@ -108,10 +109,6 @@ class ScanProcess:
         )
 
     def _after_step(self, dt: float) -> None:
-        # The writes that this step queued go out first.
-        asyncio.get_running_loop().call_soon(self._publish, dt)
-
-    def _publish(self, dt: float) -> None:
         self.publisher.publish(dt)
         self.elapsed += dt
         self._play_scenario()

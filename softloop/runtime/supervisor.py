@@ -67,17 +67,18 @@ class Supervisor:
             )
         server, self._port = await serve(self._token, lambda c: self._tasks.begin(self._greet(c)))
         self.folder.announce(self._port, self._token, self.config.path)
-        with tempfile.TemporaryDirectory(prefix="softloop-") as self._scratch:
+        with contextlib.ExitStack() as stack:
             try:
                 self._tasks.begin(self._keep_scan())
                 if self.options.emulate:
-                    self._tasks.begin(self._keep_emulator())
+                    scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="softloop-"))
+                    self._tasks.begin(self._keep_emulator(scratch))
                 else:
                     self._devices_exist.set()
                 await self._stop.wait()
             finally:
-                server.close()
                 await self._shut_down()
+                server.close()
         self._tasks.raise_failure()
 
     async def _spawn(self, role: str, **handlers: Callable[..., object]) -> Child:
@@ -183,10 +184,10 @@ class Supervisor:
         for name in devices:
             log.error("device %s: its safe values could NOT be written", name)
 
-    async def _keep_emulator(self) -> None:
+    async def _keep_emulator(self, scratch: str) -> None:
         while True:
             child = await self._spawn("emulator")
-            orders = self._file(self._first_config) | {"folder": self._scratch}
+            orders = self._file(self._first_config) | {"folder": scratch}
             if running := await child.start(lambda: orders | {"redirects": self._redirects}):  # noqa: B023
                 port, self._redirects = running
                 self._offer("plant", port)
@@ -217,12 +218,16 @@ class Supervisor:
             child = await self._spawn(
                 "gateway", serving=serves, retained=retain, table=self.options.show or print
             )
-            if await child.start(lambda: orders) is not None:
-                for source in self._sources.items():
-                    child.send("source", *source)
+            # Even if a stop comes first, it must come up to store the scan's last state.
+            await asyncio.shield(self._start_gateway(child, orders))
             await self._replace(child, _GATEWAY_PATIENCE)
             if child.error and not has_served:
                 raise child.error
+
+    async def _start_gateway(self, child: Child, orders: dict[str, Any]) -> None:
+        if await child.start(lambda: orders) is not None:
+            for source in self._sources.items():
+                child.send("source", *source)
 
     def _offer(self, source: str, port: int) -> None:
         self._sources[source] = port
@@ -254,8 +259,8 @@ class Supervisor:
 
     async def _hand_to_scan(self, config: Config) -> list[str]:
         scan = self._children["scan"]
-        if not scan.running.done():
-            raise Failure("the scan is starting; try again in a moment")
+        if not scan.running.done() or self._stop.is_set():
+            raise Failure("the scan is starting or stopping")
         scan.send("reload", config.text)
         answer = asyncio.ensure_future(self._reloaded.get())
         await first_of(answer, scan.ended)

@@ -9,7 +9,7 @@ from typing import Any
 from controller.durations import format_duration
 from controller.realtime import Grant, freeze_garbage, go_realtime
 from controller.ticks import Schedule
-from controller.timers import best_timer
+from controller.timers import best_timer, next_tick
 from softloop.config.model import Config
 
 _PERIOD, _SECONDS = 0.001, 3.0
@@ -47,8 +47,7 @@ def check_timing(config: Config | None) -> tuple[dict[str, Any], list[str]]:
 async def _tick() -> tuple[str, Schedule]:
     timer, schedule = best_timer(), Schedule(_PERIOD, time.monotonic_ns() + 10_000_000)
     while schedule.scans + schedule.missed < _SECONDS / _PERIOD:
-        await timer.until(schedule.deadline)
-        schedule.take(time.monotonic_ns())
+        await next_tick(timer, schedule)
     timer.close()
     return timer.name, schedule
 

@@ -66,6 +66,14 @@ def test_json_stays_json_when_the_input_is_bad():
     )
 
 
+def test_a_name_that_the_terminal_cannot_show_is_no_error(tmp_path):
+    (tmp_path / "rig.toml").write_text(
+        TANK.read_text().replace("tank_cascade", "Zo\u00eb"), "utf-8"
+    )
+    done = support.softloop("simulate", tmp_path / "rig.toml", env={"PYTHONIOENCODING": "ascii"})
+    assert done.stdout.startswith("Zo\\xeb: 3601 scans")
+
+
 def test_check_reports_the_timing_of_this_machine():
     report = json.loads(support.softloop("check", TANK, "--timing", "--json").stdout)
     assert (report["valid"], report["warnings"]) == (True, [])

@@ -20,7 +20,7 @@ _TYPES = {
 _GOOD, _BAD = ua.StatusCode(), ua.StatusCode(ua.UInt32(ua.StatusCodes.Bad))
 _NOT_CONNECTED = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication))
 _PUSH_EVERY = 0.02
-_IDLE_LOOK_EVERY = 0.1
+_IDLE_LOOK_EVERY = 0.2
 _READ, _WRITE, _HISTORY = 1, 2, 4
 
 

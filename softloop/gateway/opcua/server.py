@@ -9,6 +9,7 @@ from asyncua.crypto.validator import CertificateValidator
 from controller.errors import BadInput, Failure
 from io_drivers.certificates import application_uri, fingerprint, own_identity, read_certificate
 from softloop.config.sections import ServerSettings
+from softloop.gateway.opcua.footprint import initialise
 from softloop.gateway.opcua.history import RecordedHistory
 from softloop.gateway.opcua.methods import add_methods
 from softloop.gateway.opcua.nodes import NAMESPACE, Nodes, node_id
@@ -30,7 +31,7 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     internal = server.iserver
     internal.attribute_service = writes = CheckedWrites(internal.aspace, hub)
     internal.history_manager = RecordedHistory(internal, hub, folder.history)
-    await server.init()
+    await initialise(server)
     url = settings.url("opc.tcp", port)
     server.set_endpoint(url)
     server.set_server_name(f"softloop {hub.config.name}")

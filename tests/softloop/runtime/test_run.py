@@ -147,6 +147,14 @@ def test_a_restart_at_steady_state_resumes_from_the_old_valve_position_with_the_
             assert third.get("level_loop.setpoint") == 50
 
 
+def test_a_run_that_ends_before_the_gateway_is_up_is_still_recorded(tmp_path):
+    with Controller(
+        tmp_path, tank_cascade(), "--emulate", "--duration", 0.2, wait=False
+    ) as controller:
+        assert controller.process.wait(100) == 0
+    assert history(controller, "level")[1][0] == 30
+
+
 def test_what_was_set_against_the_emulator_never_reaches_hardware_but_can_be_saved(tmp_path):
     with Controller(tmp_path, tank_cascade(), "--emulate") as controller:
         controller.set("flow_loop.kc", 1.25)

@@ -77,7 +77,7 @@ function margins(now) {
   const figure = (key, digits) => now(key)?.toFixed(digits) ?? "∞";
   watch(() => {
     const text = `Ms ${figure("ms", 2)} · gain margin ${figure("gain_margin", 1)} · phase margin ${figure("phase_margin", 0)}°`;
-    setText(node, !link.live ? "" : now("stable") ? text : "Unstable on its model");
+    setText(node, !link.live || now("stable") === null ? "" : now("stable") ? text : "Unstable on its model");
     node.classList.toggle("abnormal", now("stable") === false);
   });
   return node;

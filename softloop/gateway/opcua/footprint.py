@@ -1,0 +1,43 @@
+"""Builds asyncua's 6,000 standard nodes in less memory and time than it would by itself."""
+
+import gc
+import sys
+from typing import Any
+
+from asyncua import Server, ua
+from asyncua.server.address_space import AttributeValue, NodeData, NodeManagementService
+
+
+class SharingNodeManagement(NodeManagementService):
+    """Most attributes are one of a few flags and small numbers: keep each such value once."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._shared: dict[tuple[str, object], ua.DataValue] = {}
+
+    def _add_node_attr(
+        self, attributes: Any, nodedata: NodeData, name: str, *rest: Any, **keys: Any
+    ) -> None:
+        if not attributes.SpecifiedAttributes & ua.NodeAttributesMask[name]:
+            return
+        value = getattr(attributes, name)
+        if name == "Value" or not (value is None or isinstance(value, int | float | ua.NodeId)):
+            super()._add_node_attr(attributes, nodedata, name, *rest, **keys)
+        elif shared := self._shared.get((name, value)):
+            nodedata.attributes[ua.AttributeIds[name]] = AttributeValue(shared)
+        else:
+            super()._add_node_attr(attributes, nodedata, name, *rest, **keys)
+            if stored := nodedata.attributes[ua.AttributeIds[name]].value:
+                self._shared[name, value] = stored
+
+
+async def initialise(server: Server) -> None:
+    server.iserver.node_mgt_service = SharingNodeManagement(server.iserver.aspace)
+    gc.disable()  # nothing that is made here is garbage, and each pass would visit it all
+    try:
+        await server.init()
+    finally:
+        gc.enable()
+    # The generated code that made the nodes is ten megabytes, and never runs again.
+    for name in [name for name in sys.modules if ".standard_address_space_services" in name]:
+        vars(sys.modules.pop(name)).clear()
