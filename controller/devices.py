@@ -199,6 +199,8 @@ class Devices:
             async with asyncio.timeout(patience):
                 for runner in self.runners:
                     await runner.tried.wait()
+                if (fresh := self.ask()) is not None:
+                    await fresh
 
     def ask(self) -> asyncio.Future[None] | None:
         """Start the reads that are due. The future, if any, is done when all have answered."""

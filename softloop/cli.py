@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a name outside the locale
     try:
-        args = _parser(words[0] if words else "").parse_args(words or ["--help"])
+        args = command_parser(words[0] if words else "").parse_args(words or ["--help"])
         status: int = args.run(args)
         sys.stdout.flush()
         return status
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
-def _parser(chosen: str) -> argparse.ArgumentParser:
+def command_parser(chosen: str) -> argparse.ArgumentParser:
     if chosen and not chosen.startswith("-") and chosen not in COMMANDS:
         hint = did_you_mean(chosen, COMMANDS) or ' "softloop --help" lists them.'
         raise BadInput(f'no command named "{chosen}".{hint}')

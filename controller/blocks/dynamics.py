@@ -109,13 +109,13 @@ class Filter(Block):
     """A first-order low-pass with an optional rate limit. It starts at its first input."""
 
     Settings = FilterSettings
-    STATE = (*Block.STATE, "started", "limit")
+    STATE = (*Block.STATE, "started", "resuming", "limit")
     REMOVABLE = ("rate_limit",)
 
     def __init__(self, name: str, settings: FilterSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.input = self.driven("input", like=self.out)
-        self.started = False
+        self.started = self.resuming = False
         self.limit = 0
 
     def describe(self) -> None:
@@ -129,8 +129,9 @@ class Filter(Block):
             return
         if not self.started:
             out.value, self.started = source.value, True
-        elif out.use.status & UNUSED and self._steers:
+        elif out.use.status & UNUSED and self._steers and not self.resuming:
             out.value = out.use.applied
+        self.resuming = False
         move = (source.value - out.value) * _share(dt, self.settings.lag)
         reach = (self.settings.rate_limit or math.inf) * dt
         self.limit = HIGH if move > reach else LOW if move < -reach else 0
@@ -145,6 +146,9 @@ class Filter(Block):
         use = self.out.use
         status = use.status if use.status & UNUSED else use.status | self.limit
         self.input.report(status, use.applied if status else self.input.signal.value)
+
+    def resume(self) -> None:
+        self.resuming = True
 
     def take_over(self, value: float) -> None:
         self.out.value, self.started = value, True

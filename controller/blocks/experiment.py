@@ -104,7 +104,7 @@ class _Progress:
     def __init__(self, pv: float) -> None:
         self.elapsed = self.leg = self.sign = self.noise = 0.0
         self.last = self.leg_start = pv
-        self.scans = self.total = self.count = 0.0
+        self.scans = self.total = self.count = self.still_looks = 0.0
         self.earlier_mean = pv
         self.next_look = float(_QUIET_SCANS)
 
@@ -139,7 +139,11 @@ class _Progress:
             # Looks come ever further apart: a ramp moves by a fixed share between two, a lag not.
             mean = self.total / self.count
             moved = abs(mean - self.leg_start)
-            if moved > 4 * math.sqrt(self.noise) and abs(mean - self.earlier_mean) < 0.05 * moved:
+            is_still = (
+                moved > 4 * math.sqrt(self.noise) and abs(mean - self.earlier_mean) < 0.1 * moved
+            )
+            self.still_looks = self.still_looks + 1 if is_still else 0.0
+            if self.still_looks >= 2:  # a turning point passes one look
                 self._next_leg(mean)
             else:
                 self.earlier_mean, self.next_look = mean, 1.4 * self.scans
@@ -150,5 +154,5 @@ class _Progress:
             self.sign = math.copysign(1.0, pv - self.leg_start)
         self.leg += 1
         self.leg_start = self.earlier_mean = self.last = pv
-        self.scans = self.total = self.count = 0.0
+        self.scans = self.total = self.count = self.still_looks = 0.0
         self.next_look = float(_QUIET_SCANS)

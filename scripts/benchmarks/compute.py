@@ -16,9 +16,9 @@ import softloop
 from controller.checkpoint import capture_parts
 from controller.realtime import freeze_garbage
 from scripts.benchmarks.stage import seconds, tank
-from softloop.gateway.feed import Frame, Layout
 from softloop.history.writer import HistoryWriter, Run
 from softloop.runtime.channel import connect, new_token
+from softloop.runtime.frames import Frame, Layout
 from softloop.runtime.publisher import Publisher
 from tests.rigs import Rig, block, pid
 from tests.support import ROOT, Controller, free_port

@@ -1,4 +1,4 @@
-"""One module per command, each with `add_arguments(parser)` and `run(args) -> int`.
+"""A module per command, with `add_arguments(parser)` and `run(args) -> int`, and what they share.
 
 `--help` imports the module, so whatever is slow to import is imported inside `run`.
 """

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import BadInput
-from softloop.commands.common import add_file, add_json, duration, format_table, number, print_json
+from softloop.commands.common import add_file, add_json, duration, number, print_json
+from softloop.formatting import format_table
 from softloop.tuning import terminal
 
 _BLOCK_KEYS = ("kc", "ti", "td", "derivative_filter")

@@ -7,9 +7,10 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from softloop.commands import common
+from softloop.formatting import format_table
 
 if TYPE_CHECKING:
-    from softloop.client import Connection
+    from softloop.commands.client import Connection
 
 _OPTIONS = ("method", "amplitude", "deviation", "inner_deviation", "timeout", "ms", "alone")
 
@@ -46,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import asyncio
 
-    from softloop.client import connected
+    from softloop.commands.client import connected
 
     async def session() -> dict[str, Any]:
         async with connected(args.url, args.user) as connection:
@@ -90,7 +91,7 @@ def _show(status: dict[str, Any]) -> None:
         rows += [
             [f"  {name}", *(v or None for v in loop[name].values())] for name in ("old", "proposed")
         ]
-        print(common.format_table(rows))
+        print(format_table(rows))
         print(f"  Ms {loop['margins']['ms']:.2f} on this model")
         for warning in loop["warnings"]:
             print(f"  warning: {warning}")

@@ -6,11 +6,11 @@ import json
 import math
 import os
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 
 from controller.durations import parse_duration, parse_number
 from controller.errors import BadInput
+from softloop.formatting import finite
 
 
 def duration(text: str) -> float:
@@ -57,7 +57,11 @@ def add_range(parser: argparse.ArgumentParser) -> None:
 
 
 def add_connection(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--url", default="opc.tcp://127.0.0.1:4840", help="default: %(default)s")
+    parser.add_argument(
+        "--url",
+        default=os.environ.get("SOFTLOOP_URL", "opc.tcp://127.0.0.1:4840"),
+        help="default: SOFTLOOP_URL, else this machine's port 4840",
+    )
     parser.add_argument(
         "--user", help="log in; the password is asked for, or taken from SOFTLOOP_PASSWORD"
     )
@@ -82,23 +86,3 @@ def password(prompt: str, *, confirm: bool = False) -> str:
 def print_json(result: object) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
     print(json.dumps(finite(result), indent=2))
-
-
-def finite(value: object) -> object:
-    """A copy for JSON, with None for each number that is not finite."""
-    if isinstance(value, dict):
-        return {key: finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def format_table(rows: Sequence[Sequence[object]]) -> str:
-    """Aligned columns. Numbers get five digits and None a dash."""
-
-    def text(cell: object) -> str:
-        return "-" if cell is None else f"{cell:.5g}" if isinstance(cell, float) else str(cell)
-
-    cells = [[text(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

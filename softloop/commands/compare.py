@@ -4,7 +4,8 @@ import argparse
 from dataclasses import asdict
 from pathlib import Path
 
-from softloop.commands.common import add_json, duration, format_table, number, print_json
+from softloop.commands.common import add_json, duration, number, print_json
+from softloop.formatting import format_table
 from softloop.tuning import terminal
 
 

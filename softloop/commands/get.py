@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import asyncio
 
-    from softloop.client import connected
+    from softloop.commands.client import connected
 
     async def read() -> list[dict[str, Any]]:
         async with connected(args.url, args.user) as connection:

@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 from controller.durations import SECONDS_PER_UNIT
-from softloop.commands.common import add_json, duration, format_table, number, print_json
+from softloop.commands.common import add_json, duration, number, print_json
+from softloop.formatting import format_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING
 
 from controller.errors import BadInput
-from softloop.commands.common import add_file, add_json, format_table, print_json
+from softloop.commands.common import add_file, add_json, print_json
+from softloop.formatting import format_table
 
 if TYPE_CHECKING:
     from softloop.probe import DeviceReport, Port

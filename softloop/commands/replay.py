@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from softloop.commands import common
+from softloop.formatting import format_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,5 +70,5 @@ def run(args: argparse.Namespace) -> int:
         )
         for name, found in result.differences.items()
     ]
-    print(common.format_table([header, *rows]))
+    print(format_table([header, *rows]))
     return 0

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
         raise BadInput(f"{args.pairs[-1]} has no value: write softloop set PATH VALUE")
     import asyncio
 
-    from softloop.client import connected
+    from softloop.commands.client import connected
 
     texts = dict(zip(args.pairs[::2], args.pairs[1::2], strict=True))
 

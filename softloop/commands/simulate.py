@@ -5,6 +5,7 @@ from dataclasses import asdict, astuple
 from pathlib import Path
 
 from softloop.commands import common
+from softloop.formatting import format_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,5 +48,5 @@ def run(args: argparse.Namespace) -> int:
     print(f"{config.name}: {len(result.time)} scans, {result.time[-1]:g} s")
     if metrics:
         header = ("loop", "IAE", "TV of pv", "TV of output", "overshoot %", "rise s", "settling s")
-        print(common.format_table([header, *((n, *astuple(m)) for n, m in metrics.items())]))
+        print(format_table([header, *((n, *astuple(m)) for n, m in metrics.items())]))
     return 0

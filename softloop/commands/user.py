@@ -6,6 +6,7 @@ from pathlib import Path
 
 from controller.errors import BadInput
 from softloop.commands import common
+from softloop.formatting import format_table
 from softloop.storage.folder import StateFolder
 from softloop.storage.users import ROLES, Users
 
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     elif args.action == "remove":
         users.remove(args.name)
     elif rows := [(name, entry["role"]) for name, entry in users.all().items()]:
-        print(common.format_table(rows))
+        print(format_table(rows))
     else:
         print(f"no users in {folder.path}", file=sys.stderr)
     return 0

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from controller.points import Point
 from softloop.gateway.disk import DiskWorker, StorageHealth
-from softloop.gateway.feed import Change
 from softloop.gateway.hub import Hub
+from softloop.runtime.frames import Change
 
 log = logging.getLogger(__name__)
 

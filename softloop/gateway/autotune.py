@@ -20,9 +20,9 @@ from controller.errors import BadInput, Failure, did_you_mean
 from controller.points import Refused
 from controller.settings import Number, Positive, PositiveDuration, Settings, Switch
 from softloop.gateway.access import User
-from softloop.gateway.feed import Change, Frame
 from softloop.gateway.hub import Hub
 from softloop.gateway.margins import MarginWatch, live_settings
+from softloop.runtime.frames import Change, Frame
 
 log = logging.getLogger(__name__)
 

@@ -15,8 +15,9 @@ from controller.points import Point, Refused, Value
 from softloop.config.loader import parse
 from softloop.config.model import Config
 from softloop.gateway.access import User
-from softloop.gateway.feed import Change, Feed, Frame, Layout
+from softloop.gateway.feed import Feed
 from softloop.runtime.channel import Channel
+from softloop.runtime.frames import Change, Frame, Layout
 
 MAX_ITEMS = 256  # in one write: the scan applies them all between two ticks
 _MOST_WRITES_AT_ONCE = 8

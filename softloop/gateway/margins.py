@@ -8,8 +8,8 @@ from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSetting
 from controller.component import Component
 from controller.errors import BadInput
 from controller.points import Point, Refused, Value
-from softloop.gateway.feed import Change
 from softloop.gateway.hub import Hub
+from softloop.runtime.frames import Change
 from softloop.tuning.control_law import loop_margins
 from softloop.tuning.margins import Margins
 

@@ -49,9 +49,15 @@ def propose(
 ) -> Proposal:
     """`samples` has the columns time, plant input and measurement. The rule is SIMC at `ms`."""
     fit = fit_model(*samples.T)
+    if not fit.model.integrators and (fit.time_constant or 0.0) > 3 * np.ptp(samples[:, 0]):
+        # So short a test shows only the slope, and that is all that the gains depend on.
+        fit = fit_model(
+            *samples.T, kind="integrating" if fit.kind == "fopdt" else "integrating-lag"
+        )
     # Too short a dead time is the dangerous error, so the design leans the other way.
     doubt = min(2 * fit.uncertainty["dead_time"], max(fit.dead_time, period))
-    delay = max(fit.dead_time + doubt, period, (fit.time_constant or 0.0) / 20)
+    least = min((fit.time_constant or np.inf) / 20, 10 * period)  # or noise would drive the valve
+    delay = max(fit.dead_time + doubt, period, least)
     through = inner.closed if inner else TransferFunction([1])
     sample_time = 0.0 if inner else period
     tuning = tune(fit.model.with_delay(delay) * through, "simc", ms=ms, sample_time=sample_time)
@@ -74,7 +80,9 @@ def predict(proposals: Sequence[Proposal], period: float) -> dict[str, list[floa
     """The outermost measurement after a unit setpoint step, with the old and the new gains."""
     closed = proposals[-1].closed
     duration = 25 * (closed.denominator[0] + closed.delay)
-    period = max(period, duration / _PREDICTED_SCANS)
+    # A coarser period saves time, as long as the innermost loop does not feel it.
+    period = max(period, min(duration / _PREDICTED_SCANS, proposals[0].closed.delay / 10))
+    duration = min(duration, 20 * _PREDICTED_SCANS * period)
     prediction = {}
     for name, chosen in (
         ("old", [p.old for p in proposals]),

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from controller.points import Point
 from softloop.gateway.disk import DiskWorker, StorageHealth
-from softloop.gateway.feed import Change, Frame
 from softloop.gateway.hub import Hub
 from softloop.history.writer import Event, HistoryWriter, Run
+from softloop.runtime.frames import Change, Frame
 
 _BATCH_EVERY = 1.0
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from softloop.gateway.disk import DiskWorker, StorageHealth
-from softloop.gateway.feed import Frame
 from softloop.gateway.hub import Hub
+from softloop.runtime.frames import Frame
 from softloop.storage.retained import Retained, store_retained
 
 ROUTINE_EVERY = 30.0

@@ -121,9 +121,7 @@ class History:
         for first, last in zip(breaks, [*breaks[1:], len(found)], strict=True):
             part, layout = found[first:last], self.layout(found[first][0])
             rows = np.frombuffer(b"".join(row[4] for row in part), "<f8").reshape(2 * len(part), -1)
-            rows = rows[:, _columns(layout, paths)]
-            values = rows[:, 0::2]
-            values[np.repeat(rows[1::2, 1::2] == 0, 2, axis=0)] = np.nan  # never good in that span
+            values = rows[:, _columns(layout, paths)[0::2]]
             values[:, [path not in layout.columns for path in paths]] = np.nan
             yield Piece(
                 layout, bool(part[0][1]), np.array([row[2:4] for row in part]).ravel(), values

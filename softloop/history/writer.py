@@ -13,8 +13,8 @@ import numpy as np
 
 from softloop.config.sections import HistorySettings
 from softloop.config.text import without_passwords
-from softloop.gateway.feed import Frame, Layout
 from softloop.history import schema
+from softloop.runtime.frames import Frame, Layout
 from softloop.storage.files import set_aside
 
 log = logging.getLogger(__name__)
@@ -142,6 +142,8 @@ class HistoryWriter:
         database.execute(
             "INSERT INTO chunks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)", place + content
         )
+        values, qualities = self._columns
+        rows[:, values] = np.where(rows[:, qualities] != 0, rows[:, values], np.nan)
         self._extend_span(database, rows, place)
         if not joined:
             self._checkpoint_due = 0.0
@@ -173,6 +175,7 @@ class HistoryWriter:
         )
         cursor = database.execute("INSERT INTO layouts VALUES (NULL, ?, ?, ?, ?, ?, ?)", entry)
         self._layout, self._layout_id = layout, cursor.lastrowid or 0
+        self._columns = schema.SNAPSHOT + np.array(list(layout.slots.values())).T
         self._span, self._checkpoint_due = None, 0.0
 
     def _extend_span(

@@ -10,7 +10,7 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from softloop.commands.common import format_table
+from softloop.formatting import format_table
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 

@@ -3,44 +3,23 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from controller.errors import BadInput, did_you_mean
 from controller.transfer_function import TransferFunction
 from softloop.tuning.arguments import Duration, Model, as_plant, seconds
+from softloop.tuning.comparison import Comparison, Contender
 from softloop.tuning.control_law import block_settings, loop_margins
 from softloop.tuning.design import Block, Problem
-from softloop.tuning.margins import Margins
-from softloop.tuning.trial import Response, Score, Trial
+from softloop.tuning.report import html_report
+from softloop.tuning.trial import Response, Trial
 from softloop.tuning.tune import RULES, tune
 
 CONTROLLERS = (*RULES, "mpc")
 MAX_SCANS = 20_000
 
 _USUAL_SCANS = 1200
-
-
-@dataclass(frozen=True)
-class Contender:
-    """One controller's keys, its nominal margins (None for MPC), and its score in each case."""
-
-    name: str
-    block: Block
-    margins: Margins | None
-    scores: dict[str, Score]
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """`contenders` are ranked by their IAE over all cases, those that go unstable last.
-
-    `skipped` says why a controller does not serve this plant; `conditions` describe the test.
-    """
-
-    contenders: tuple[Contender, ...]
-    skipped: dict[str, str]
-    conditions: dict[str, float]
 
 
 def compare(
@@ -98,8 +77,6 @@ def compare(
     }
     result = Comparison(tuple(sorted(contenders, key=_rank)), skipped, conditions)
     if report is not None:
-        from softloop.tuning.report import html_report
-
         Path(report).write_text(html_report(plant, result, responses), encoding="utf-8")
     return result
 

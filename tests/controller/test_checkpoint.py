@@ -20,10 +20,23 @@ def fresh(blocks=None, source="loop"):
     return Rig(blocks or pid(**LOOP), "y flow", u=source)
 
 
-def test_after_a_short_stop_a_loop_is_safe_until_it_has_readings_then_resumes_its_output():
-    old, new = running(), fresh()
+@pytest.mark.parametrize(
+    "between",
+    [
+        block("b", "filter", input="loop", lag=50),
+        block("b", "min", inputs=["loop", 90]),
+        block("b", "ratio", input="loop", ratio=0.5),
+        block("b", "interlock", input="loop", force=0, when='{ hot = "y > 99" }'),
+        pid("b", pv="y", setpoint="loop", kc=1, initial_output=30),
+    ],
+)
+def test_after_a_short_stop_an_output_is_safe_until_there_are_readings_then_resumes(between):
+    old, new = running(pid(**LOOP) + between, "b"), fresh(pid(**LOOP) + between, "b")
     carried(old, new, "stop")
-    assert new.trace("u", y=[NAN] * 5 + [35]) == [0] * 5 + [old["u"]]
+    assert old["u"] > 10
+    assert new.trace("u", y=[NAN] * 5 + [35] * 2) == pytest.approx(
+        [0] * 5 + [old["u"]] * 2, abs=0.05
+    )
 
 
 def test_after_a_long_stop_the_tuning_stays_and_the_rest_starts_cold():

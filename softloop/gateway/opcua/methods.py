@@ -7,7 +7,7 @@ from typing import Any
 from asyncua import Server, ua
 
 from controller.points import Refused
-from softloop.commands.common import finite
+from softloop.formatting import finite
 from softloop.gateway.autotune import ACTIONS, Autotuner
 from softloop.gateway.opcua.nodes import NAMESPACE, Nodes, node_id
 from softloop.gateway.opcua.sessions import current_user

@@ -12,8 +12,8 @@ from aiohttp.typedefs import Handler, Middleware
 
 from controller.errors import BadInput
 from controller.points import Reason, Refused
-from softloop.commands.common import finite
 from softloop.config.sections import ServerSettings, is_loopback
+from softloop.formatting import finite
 from softloop.gateway.access import Logins, TooManyFailures, User
 
 USER = web.RequestKey("user", User)

@@ -11,7 +11,7 @@ from aiohttp import web
 from controller.blocks.loop import LoopSettings
 from controller.errors import BadInput
 from controller.points import Refused
-from softloop.commands.common import finite
+from softloop.formatting import finite
 from softloop.gateway.autotune import ACTIONS
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import USER, answer, json_body, status_of

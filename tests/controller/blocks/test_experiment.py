@@ -33,6 +33,7 @@ def test_a_test_ends_by_itself_within_its_limits_on_any_plant(model, method, leg
         outputs.append(rig.step(y=50 + plant.output + noise.normal(0, 0.03))["u"])
         plant.advance(outputs[-1] - 40, 0.1)
     assert rig["loop.test"] == "done"
+    assert plant.model.is_stable or abs(plant.output) < 1  # an integrator is brought back
     assert (set(outputs), outputs[-1], np.count_nonzero(np.diff(outputs))) == (
         {35, 40, 45},
         40,

@@ -11,11 +11,11 @@ import softloop
 from controller.point_table import Slots
 from controller.points import Point
 from softloop.config.sections import HistorySettings
-from softloop.gateway.feed import Frame, Layout
 from softloop.history.reader import History
 from softloop.history.schema import pack_rows, unpack_rows
 from softloop.history.trend import trend
 from softloop.history.writer import HistoryWriter, Run
+from softloop.runtime.frames import Frame, Layout
 from tests import support
 from tests.support import Controller, tank_cascade, wait_until
 
@@ -58,12 +58,12 @@ def test_packing_keeps_every_bit():
 
 @pytest.mark.parametrize("count", [1000, 12_000])
 def test_a_thinned_trend_keeps_a_single_spike_and_dip(tmp_path, count):
-    values = np.zeros(count)
-    values[[333, 777]] = 9, -4
+    values = np.full(count, 5.0)
+    values[[333, 555, 777]] = 9, np.nan, 4
     record(tmp_path / "h", values)
     times, thinned = shown(tmp_path / "h", count)
     assert len(times) <= 204
-    assert (thinned.max(), thinned.min()) == (9, -4)
+    assert (thinned.max(), thinned.min()) == (9, 4)
     assert times[thinned.argmax()] == pytest.approx(NOW - count + 334, abs=count / 100 + 10)
 
 

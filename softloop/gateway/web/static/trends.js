@@ -72,7 +72,8 @@ function addChart(container, name) {
   box.append(el("button", { "aria-label": `Remove the trend of ${name}`, onclick: remove }, "×"));
   container.append(box);
   entry.plot = box.plot = chart(box, {
-    height: 215,
+    height: 230,
+    padding: [30, 0, 0, 0], // room for the labels of events
     series: [{ label: loop ? name : "time", value: (_, time) => (time ? clockTime(time) : "") }, ...series],
     scales: { x: { range: () => [end() - view.span, end()] }, y: { range: padded(entry.paths[0]) }, output: { range: padded(entry.paths[2]) } },
     axes: [axis({ size: 28, space: 95, values: timeLabels }), axis({ size: 52 }), axis({ scale: "output", side: 1, size: 48, grid: { show: false } })],
@@ -189,14 +190,14 @@ function drawEvents(plot, { name }) {
     if (x < bbox.left || x > bbox.left + bbox.width) return;
     ctx.strokeStyle = ctx.fillStyle = event.kind === "alarm" ? "#b8271f" : "#6b737b";
     ctx.beginPath();
-    ctx.moveTo(x, bbox.top);
+    ctx.moveTo(x, (2 + 13 * (index % 2)) * scale);
     ctx.lineTo(x, bbox.top + bbox.height);
     ctx.stroke();
     if (events.length > MOST_LABELS) return;
     const label = describe(event).replace(`${name}.`, "");
     const fits = x + ctx.measureText(label).width + 8 * scale < bbox.left + bbox.width;
     ctx.textAlign = fits ? "left" : "right";
-    ctx.fillText(label, x + (fits ? 4 : -4) * scale, bbox.top + bbox.height - (14 + 13 * (index % 3)) * scale);
+    ctx.fillText(label, x + (fits ? 4 : -4) * scale, (2 + 13 * (index % 2)) * scale);
   });
   ctx.restore();
 }

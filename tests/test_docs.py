@@ -1,0 +1,125 @@
+"""The manual is run and checked like code."""
+
+import contextlib
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import softloop
+from controller.blocks import BLOCKS
+from controller.settings import Settings
+from controller.tags import InputSettings, OutputSettings
+from plant_emulator.plants import PLANTS
+from softloop.cli import COMMANDS, command_parser
+from softloop.config import sections
+from tests.support import ROOT, Process, free_port
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+
+
+def fenced(text, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", text)
+
+
+def keys_of(model):
+    for key, field in model.model_fields.items():
+        yield key
+        pending = [field.annotation]
+        while pending:
+            kind = pending.pop()
+            if isinstance(kind, type) and issubclass(kind, Settings):
+                yield from keys_of(kind)
+            pending += getattr(kind, "__args__", ())
+
+
+def undocumented(name, words):
+    in_code = " ".join(re.findall(r"`([^`\n]+)`", page(name)))
+    return {word for word in words if not re.search(rf"\b{word}\b", in_code)}
+
+
+def test_every_block_and_key_is_listed():
+    keys = [key for name in BLOCKS.table for key in keys_of(BLOCKS[name].Settings)]
+    assert not undocumented("blocks", [*BLOCKS.table, *keys])
+
+
+def test_every_other_key_of_the_file_is_listed():
+    models = [sections.ControllerSettings, sections.WebSettings, sections.HistorySettings]
+    models += [InputSettings, OutputSettings, *(PLANTS[name].Settings for name in PLANTS.table)]
+    assert not undocumented(
+        "file", [*PLANTS.table, *(k for model in models for k in keys_of(model))]
+    )
+
+
+def test_every_command_and_public_name_is_listed():
+    assert not undocumented("commands", [*COMMANDS, *softloop.__all__])
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere_and_shown_commands_parse(path):
+    text = path.read_text("utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    for line in re.findall(
+        r"(?m)^(?:    +|\$ )(?:sudo )?softloop ([a-z].*)", text.replace("\\\n", " ")
+    ):
+        words = shlex.split(line.removesuffix("&"), comments=True)
+        if path.name != "architecture.md":
+            assert command_parser(words[0]).parse_args(words).run
+
+
+def test_the_python_example_runs():
+    done = subprocess.run(
+        [sys.executable, "-c", *fenced(page("commands"), "python")], cwd=ROOT, capture_output=True
+    )
+    assert done.stdout.startswith(b"180.0 5")
+
+
+def test_the_tutorial_runs_as_written(tmp_path):
+    (text,) = fenced(page("tutorial"), "toml")
+    ports = {usual: str(free_port()) for usual in ("4840", "8080", "5020")}
+    text = re.sub("|".join(ports), lambda match: ports[match[0]], text)
+    (tmp_path / "heater.toml").write_text(
+        text.replace("[controller]", "[controller]\nwatchdog = 5"), "utf-8"
+    )
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PATH": path, "SOFTLOOP_URL": f"127.0.0.1:{ports['4840']}"},
+    }
+    printed = {}
+    with contextlib.ExitStack() as first_terminal:
+        for line in "".join(fenced(page("tutorial"), "sh")).splitlines():
+            words = shlex.split(line, comments=True)
+            if "keeps running" in line:
+                first_terminal.close()
+                process = first_terminal.enter_context(
+                    Process(tmp_path / "log", *words[1:], **options)
+                )
+                process.wait_for_log("OPC UA at" if words[1] == "run" else "emulating device")
+            else:
+                done = subprocess.run(words, capture_output=True, text=True, **options)
+                assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
+                printed[words[1]] = done.stdout
+    found = [
+        float(re.search(rf"(?m)^{name} +([\d.]+)", printed["identify"])[1])
+        for name in ("gain", "time constant", "dead time")
+    ]
+    assert found == pytest.approx([0.8, 4, 1], rel=0.15)
+    assert "kc = 2.38095\nti = 4" in printed["tune"]
+    assert float(printed["get"]) == pytest.approx(60, abs=1)
+    assert "kc = 2.38          # a guess" in (tmp_path / "heater.toml").read_text("utf-8")
+    assert "good" in printed["probe"]
+    assert "retained" not in printed["run"]
