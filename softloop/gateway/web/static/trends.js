@@ -5,7 +5,7 @@ import { link, request } from "./link.js";
 import { clockTime, el, format, pointOf, watch } from "./widgets.js";
 
 const SPANS = { "2 min": 120, "10 min": 600, "1 h": 3600, "8 h": 28800, "1 d": 86400 };
-const FIRST_CHARTS = 4, MOST_CHARTS = 12, LIVE_ROWS = 6000, MOST_LABELS = 12;
+const FIRST_CHARTS = 4, MOST_CHARTS = 12, LIVE_ROWS = 6000;
 const NO_PAST = { time: [], values: {}, events: [] };
 
 const view = { span: 120, end: null }; // an end of null follows the present
@@ -148,8 +148,10 @@ async function fetchPast() {
   draw();
 }
 
-const describe = ({ kind, path, text }) =>
-  kind === "change" ? `${path} ${text.replace("->", "→")}` : `${path}: ${kind}`;
+function describe({ kind, path, text }) {
+  if (path.endsWith(".acknowledged")) return path.replace(/\.(\w+)$/, ": $1");
+  return kind === "change" ? `${path} ${text.replace("->", "→")}` : `${path}: ${kind}`;
+}
 
 function follow() {
   const last = recent.at(-1);
@@ -183,21 +185,25 @@ function drawEvents(plot, { name }) {
   const elsewhere = (owner) => owner !== name && charts.some((other) => other.name === owner);
   const events = past.events.filter(({ kind, path }) => kind !== "alarm ended" && !elsewhere(path.split(".")[0]));
   ctx.save();
-  Object.assign(ctx, { font: `${11 * scale}px system-ui, sans-serif`, textBaseline: "top", lineWidth: scale });
+  Object.assign(ctx, { font: `${11 * scale}px system-ui, sans-serif`, textBaseline: "top", textAlign: "left", lineWidth: scale });
   ctx.setLineDash([2 * scale, 3 * scale]);
-  events.forEach((event, index) => {
+  const takenUpTo = [0, 0]; // two rows of labels; one that finds no room is left to the list
+  for (const event of events) {
     const x = Math.round(plot.valToPos(event.time, "x", true));
-    if (x < bbox.left || x > bbox.left + bbox.width) return;
+    if (x < bbox.left || x > bbox.left + bbox.width) continue;
+    const label = describe(event).replace(`${name}.`, "");
+    const width = ctx.measureText(label).width + 8 * scale;
+    const left = x + width < ctx.canvas.width ? x : x - width;
+    const row = takenUpTo.findIndex((taken) => taken < left);
+    const top = row < 0 ? bbox.top : (2 + 13 * row) * scale;
     ctx.strokeStyle = ctx.fillStyle = event.kind === "alarm" ? "#b8271f" : "#6b737b";
     ctx.beginPath();
-    ctx.moveTo(x, (2 + 13 * (index % 2)) * scale);
+    ctx.moveTo(x, top);
     ctx.lineTo(x, bbox.top + bbox.height);
     ctx.stroke();
-    if (events.length > MOST_LABELS) return;
-    const label = describe(event).replace(`${name}.`, "");
-    const fits = x + ctx.measureText(label).width + 8 * scale < bbox.left + bbox.width;
-    ctx.textAlign = fits ? "left" : "right";
-    ctx.fillText(label, x + (fits ? 4 : -4) * scale, (2 + 13 * (index % 2)) * scale);
-  });
+    if (row < 0) continue;
+    ctx.fillText(label, left + 4 * scale, top);
+    takenUpTo[row] = left + width;
+  }
   ctx.restore();
 }
