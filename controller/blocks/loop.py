@@ -34,6 +34,8 @@ RECOVER = 2  # the same, after bad inputs
 RESUME = 3  # from the restored output, whatever the consumer did meanwhile
 COLD = 4
 
+RESUME_WITHIN = 60.0  # without good inputs by then, the restored output is out of date
+
 
 class LoopSettings(BlockSettings):
     time_unit: TimeUnit | None = None
@@ -65,7 +67,7 @@ class Loop(Block):
     STATE: ClassVar[tuple[str, ...]] = (
         *Block.STATE,
         *("pending", "limit", "manual", "manual_is_new", "working_setpoint", "setpoint_limit"),
-        *("needs_setpoint", "taken_away", "latched", "experiment"),
+        *("needs_setpoint", "taken_away", "latched", "experiment", "resume_for"),
     )
     REMOVABLE: ClassVar[tuple[str, ...]] = ("rate_limit", "setpoint_ramp")
 
@@ -85,6 +87,7 @@ class Loop(Block):
         self.manual = self.out.value = self.clamp(settings.initial_output)
         self.working_setpoint = self.local.value
         self.manual_is_new = self.taken_away = False
+        self.resume_for = 0.0
         self._enter(MODES.index(settings.mode) if settings.mode else CASCADE if wired else AUTO)
 
     def configure(self) -> None:
@@ -164,6 +167,9 @@ class Loop(Block):
             self.taken_away = self.taken_away or bool(unused)
             if started:
                 self.pending = self.pending or RECOVER
+            elif self.pending == RESUME:
+                self.resume_for -= dt
+                self.pending = RESUME if self.resume_for > 0 else RECOVER
             return
         self.pending = TRANSFER
         ramps = self.settings.setpoint_ramp and self.pv.good
@@ -195,7 +201,7 @@ class Loop(Block):
 
     def take_over(self, value: float) -> None:
         self.manual = self.out.value = self.clamp(value)
-        self.pending = RESUME
+        self.pending, self.resume_for = RESUME, RESUME_WITHIN
         self._enter(self.mode)
 
     def restore(self, state: dict[str, Any]) -> None:

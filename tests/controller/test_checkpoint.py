@@ -39,6 +39,12 @@ def test_after_a_short_stop_an_output_is_safe_until_there_are_readings_then_resu
     )
 
 
+def test_an_old_output_is_not_resumed_if_the_readings_stay_away():
+    new = fresh()
+    carried(running(), new, "stop")
+    assert new.step(100, y=NAN).step(y=35)["u"] == 0
+
+
 def test_after_a_long_stop_the_tuning_stays_and_the_rest_starts_cold():
     old, new = running(), fresh()
     old["loop.kc"], old["loop.setpoint"] = 3, 45
