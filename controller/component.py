@@ -78,10 +78,10 @@ class Component(Stateful):
         try:
             self.settings = before.changed(**changes)
             self.configure()
-        except SettingsError as error:
+        except (ValueError, ArithmeticError) as error:  # extreme values can defeat a design step
             self.settings = before
             self.configure()
-            joint = "." if error.location else ": "
+            joint = "." if isinstance(error, SettingsError) and error.location else ": "
             raise Refused("range", f"{self.name}{joint}{error}") from None
 
     def path(self, key: str) -> str:

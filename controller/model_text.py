@@ -38,6 +38,10 @@ def parse_model(text: str, time_unit: str = "s") -> TransferFunction:
             f'the model "{text}" is improper: its numerator has degree {len(model.numerator) - 1} '
             f"and its denominator {model.order}. Add a lag such as /(0.1s+1)"
         )
+    if any(c and not 1e-100 < abs(c) < 1e100 for c in (*model.numerator, *model.denominator)):
+        raise BadInput(
+            f'the model "{text}" has a coefficient beyond the limits of 1e-100 and 1e100'
+        )
     if model.delay < 0:
         raise BadInput(f'the model "{text}" looks into the future: write a delay as exp(-2s)')
     if model.delay > 1e9:

@@ -1,7 +1,6 @@
 """The gateway process. Control goes on without it."""
 
 import asyncio
-import contextlib
 import importlib
 import logging
 from pathlib import Path
@@ -67,8 +66,14 @@ class Gateway:
         self._tasks.raise_failure()
 
     async def _attach(self, source: str, port: int) -> None:
-        with contextlib.suppress(ConnectionError):  # it has died already; its successor will come
-            self.hub.attach(source, await connect(port, self.parent.token))
+        try:
+            channel = await connect(port, self.parent.token)
+        except ConnectionError:
+            return  # it has died already; its successor will come
+        self.hub.attach(source, channel)
+        await asyncio.shield(channel.closed)
+        if channel.fault:
+            raise channel.fault  # better restarted than serving on without its source
 
     async def _serve(self) -> None:
         """Clients are let in once every path exists."""

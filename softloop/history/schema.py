@@ -30,7 +30,7 @@ CREATE TABLE chunks (  -- about a second of consecutive frames
     first INTEGER, count INTEGER, data BLOB,
     changes TEXT  -- JSON: [frame number, path, value]
 );
-CREATE TABLE spans (  -- the lowest, then the highest, good value of each column in about ten seconds
+CREATE TABLE spans (  -- each column's lowest good value in about ten seconds, then its highest
     id INTEGER PRIMARY KEY, layout INTEGER, start REAL, end REAL, joined INTEGER, data BLOB
 );
 CREATE TABLE checkpoints (  -- tuning and state after frame `number`: where a replay can begin

@@ -41,6 +41,7 @@ class Channel(asyncio.BufferedProtocol):
         self._buffer = bytearray()
         self._receiver: Callable[[Message], None] | None = None
         self._transport: asyncio.Transport | None = None
+        self.fault: Exception | None = None  # what a receiver raised, which closes the channel
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -51,6 +52,7 @@ class Channel(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
+        self.fault = None if isinstance(exc, OSError) else exc
         if not self.closed.done():
             self.closed.set_result(None)
 

@@ -57,6 +57,7 @@ def test_a_model_in_minutes_is_converted_to_seconds():
         ("1/((s+1)^20)^20", "order is above"),
         ("(" * 30 + "1" + ")" * 30, "nest deeper"),
         ("1e999", "not finite"),
+        ("1/(1e-300s+1)", "beyond the limits"),
         ("1+" * 600, "longer than"),
         ("", "text ends"),
     ],
