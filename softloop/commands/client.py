@@ -116,8 +116,9 @@ async def connected(url: str, user: str | None) -> AsyncIterator[Connection]:
         cause = "refused" if isinstance(error, ConnectionRefusedError) else error or "no answer"
         raise Failure(f"cannot reach {url} ({cause}). Is the controller running there?") from None
     except ua.uaerrors.UaError as error:
-        needs_login = "" if user else " If it needs a login, give --user NAME."
-        raise Failure(f"{url}: {str(error).rstrip('.')}.{needs_login}") from None
+        if not user and "No matching endpoints" in str(error):
+            raise Failure(f"{url} needs a login: give --user NAME") from None
+        raise Failure(f"{url}: {error}") from None
 
 
 def _full_url(url: str) -> str:

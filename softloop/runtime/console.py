@@ -45,6 +45,7 @@ class Console(logging.Handler):
 
     def finish(self) -> None:
         with contextlib.suppress(queue.Full):
+            self._queue.put([], timeout=0.5)  # the table would show outputs that are now safe
             self._queue.put(None, timeout=0.5)
             self._thread.join(0.5)
 
