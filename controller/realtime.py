@@ -22,8 +22,14 @@ def freeze_garbage() -> None:
     """Put all that exists beyond the collector, so its passes cover only what a scan makes."""
     gc.collect()
     gc.freeze()
+    release_garbage()  # also tells the collector how little is left, so that it does full passes
+
+
+def release_garbage() -> None:
+    """Collect, and hand the free memory back to the system."""
+    gc.collect()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)  # hands back to the system what start-up needed
+        trim(0)
 
 
 def go_realtime(priority: int) -> Grant:

@@ -1,12 +1,14 @@
 """Thins a range of history to what a screen can show, keeping every minimum and maximum."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from softloop.history.reader import History, Piece
 from softloop.history.schema import Rows
 
+_BLOCK_ROWS = 4000
 _MOST_CHUNKS = 1800  # beyond half an hour, the ten-second spans are fine enough
 
 
@@ -17,11 +19,11 @@ def trend(
     is_long = history.count_chunks(start, end, _MOST_CHUNKS) >= _MOST_CHUNKS
     pieces = history.spans(paths, start, end) if is_long else history.pieces(paths, start, end)
     times, values = [np.zeros(0)], [np.zeros((0, len(paths)))]
-    for run_times, run_values in _unbroken(pieces):
-        if len(times) > 1:
-            times.append((times[-1][-1:] + run_times[:1]) / 2)
+    for joined, block_times, block_values in _blocks(pieces):
+        if len(times) > 1 and not joined:
+            times.append((times[-1][-1:] + block_times[:1]) / 2)
             values.append(np.full((1, len(paths)), np.nan))
-        thinned = _thinned(run_times, run_values, (end - start) / buckets)
+        thinned = _thinned(block_times, block_values, (end - start) / buckets)
         times.append(thinned[0])
         values.append(thinned[1])
     all_times = np.concatenate(times)
@@ -29,18 +31,18 @@ def trend(
     return all_times[order], np.concatenate(values)[order]
 
 
-def _unbroken(pieces: Iterable[Piece]) -> list[tuple[Rows, Rows]]:
-    runs: list[list[Piece]] = [[]]
-    for piece in pieces:
-        if not piece.joined:
-            runs.append([])
-        if len(piece.times):
-            runs[-1].append(piece)
-    return [
-        (np.concatenate([p.times for p in run]), np.concatenate([p.values for p in run]))
-        for run in runs
-        if run
-    ]
+def _blocks(pieces: Iterable[Piece]) -> Iterator[tuple[bool, Rows, Rows]]:
+    """Pieces put together, up to a gap or a size that keeps the memory small."""
+    block: list[Piece] = []
+    joined, size = True, 0
+    for piece in chain(pieces, [None]):
+        if block and (piece is None or not piece.joined or size >= _BLOCK_ROWS):
+            times = np.concatenate([part.times for part in block])
+            yield joined, times, np.concatenate([part.values for part in block])
+            block, joined, size = [], True, 0
+        if piece is not None:
+            joined, size = joined and piece.joined, size + len(piece.times)
+            block += [piece] if len(piece.times) else []
 
 
 def _thinned(times: Rows, values: Rows, width: float) -> tuple[Rows, Rows]:

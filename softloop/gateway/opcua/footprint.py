@@ -1,11 +1,17 @@
-"""Builds asyncua's 6,000 standard nodes in less memory and time than it would by itself."""
+"""Keeps asyncua's memory small: its 6,000 standard nodes, and what clients leave behind."""
 
+import asyncio
 import gc
+import logging
 import sys
 from typing import Any
 
 from asyncua import Server, ua
 from asyncua.server.address_space import AttributeValue, NodeData, NodeManagementService
+
+from controller.realtime import release_garbage
+
+_TIDY_EVERY = 15.0
 
 
 class SharingNodeManagement(NodeManagementService):
@@ -41,3 +47,14 @@ async def initialise(server: Server) -> None:
     # The generated code that made the nodes is ten megabytes, and never runs again.
     for name in [name for name in sys.modules if ".standard_address_space_services" in name]:
         vars(sys.modules.pop(name)).clear()
+
+
+async def tidy_for_ever() -> None:
+    """Each subscription makes a logger, which is kept for good, and each session leaves cycles."""
+    loggers = logging.root.manager.loggerDict
+    while True:
+        await asyncio.sleep(_TIDY_EVERY)
+        for name in list(loggers):
+            if name.startswith("asyncua.server.monitored_item_service."):
+                del loggers[name]
+        release_garbage()

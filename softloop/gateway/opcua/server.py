@@ -9,7 +9,7 @@ from asyncua.crypto.validator import CertificateValidator
 from controller.errors import BadInput, Failure
 from io_drivers.certificates import application_uri, fingerprint, own_identity, read_certificate
 from softloop.config.sections import ServerSettings
-from softloop.gateway.opcua.footprint import initialise
+from softloop.gateway.opcua.footprint import initialise, tidy_for_ever
 from softloop.gateway.opcua.history import RecordedHistory
 from softloop.gateway.opcua.methods import add_methods
 from softloop.gateway.opcua.nodes import NAMESPACE, Nodes, node_id
@@ -58,6 +58,7 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     except OSError as error:
         raise BadInput(f"OPC UA cannot listen on {url}: {error.strerror}") from None
     tasks.begin(follow_reloads())
+    tasks.begin(tidy_for_ever())
     tasks.begin(nodes.push_for_ever())
     return f"OPC UA at {url}{security}"
 
