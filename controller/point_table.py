@@ -1,6 +1,7 @@
 """All the points of a set of components: looked up by path, or copied out in one go."""
 
 import struct
+import sys
 from collections.abc import Iterable
 from operator import attrgetter
 from types import SimpleNamespace
@@ -23,8 +24,8 @@ class Slots(NamedTuple):
 class PointTable:
     """A snapshot is a row of floats: a constant 1, the live attributes, then the settings.
 
-    One attrgetter fetches all that is live, and settings are packed only when written, which
-    keeps the cost per loop near a microsecond.
+    What is live is fetched in one pass with one look-up each, and only once where several paths
+    show the same signal. Settings are packed only when they are written.
     """
 
     def __init__(self, components: Iterable[Component]) -> None:
@@ -32,32 +33,44 @@ class PointTable:
         self.slots: dict[str, Slots] = {}
         self._owners: dict[str, tuple[Component, str]] = {}
         self._settings_of: dict[str, list[Point]] = {}
-        self._root = SimpleNamespace(one=1.0, also_one=1.0)
-        live = {"one": ALWAYS_GOOD, "also_one": 1}  # two, so that attrgetter returns a tuple
+        self._holders: list[object] = [SimpleNamespace(one=1.0)]
+        self._names = ["one"]
+        live: dict[tuple[int, str], int] = {}
+
+        def slot(component: Component, attribute: str) -> int:
+            way, _, name = attribute.rpartition(".")
+            holder = attrgetter(way)(component) if way else component
+            if (id(holder), name) not in live:
+                live[id(holder), name] = len(self._names)
+                self._holders.append(holder)
+                self._names.append(sys.intern(name))  # else each look-up misses Python's caches
+            return live[id(holder), name]
+
         settings: list[Point] = []
-        for index, component in enumerate(components):
-            setattr(self._root, f"c{index}", component)
+        for component in components:
             for point in component.points():
                 self.points[point.path] = point
                 self._owners[point.path] = (component, point.path[len(component.name) + 1 :])
-                if not point.attribute:
+                if point.attribute:
+                    quality = slot(component, point.quality) if point.quality else ALWAYS_GOOD
+                    self.slots[point.path] = Slots(slot(component, point.attribute), quality)
+                else:
                     settings.append(point)
                     self._settings_of.setdefault(component.name, []).append(point)
-                    continue
-                value = live.setdefault(f"c{index}.{point.attribute}", len(live))
-                quality = f"c{index}.{point.quality}" if point.quality else "one"
-                self.slots[point.path] = Slots(value, live.setdefault(quality, len(live)))
-        self._live_count = len(live)
-        self._fetch = attrgetter(*live)
-        self._pack = struct.Struct(f"<{len(live)}d").pack
-        for index, point in enumerate(settings, len(live)):
+        self._live_count = len(self._names)
+        self._pack = struct.Struct(f"<{self._live_count}d").pack
+        for index, point in enumerate(settings, self._live_count):
             self.slots[point.path] = Slots(index, ALWAYS_GOOD)
         self._settings = bytearray(8 * len(settings))
         self.refresh()
 
     def snapshot(self) -> bytes:
         """Every value and quality, as little-endian doubles."""
-        return self._pack(*self._fetch(self._root)) + self._settings
+        return self.live_part() + self._settings
+
+    def live_part(self) -> bytes:
+        """The start of a snapshot, without the settings."""
+        return self._pack(*map(getattr, self._holders, self._names))
 
     def point(self, path: str) -> Point:
         return find_point(self.points, path)

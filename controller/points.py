@@ -24,7 +24,10 @@ class Refused(BadInput):
 
 @dataclass(frozen=True, slots=True)
 class Point:
-    """Every value travels as a float: a bool as 0 or 1, a choice as its index."""
+    """Every value travels as a float: a bool as 0 or 1, a choice as its index.
+
+    In an attribute such as "out.value", the object before the dot must never be replaced.
+    """
 
     path: str
     attribute: str = ""  # where its owner keeps it; empty for a setting, which changes by writes

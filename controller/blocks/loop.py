@@ -111,6 +111,14 @@ class Loop(Block):
                     f"{self.local.value:g} is outside the setpoint's range, {low:g} to {high:g}",
                 )
 
+    @property
+    def setpoint(self) -> float:
+        return self.target.value
+
+    @property
+    def has_setpoint(self) -> bool:
+        return self.target.good
+
     def clamp(self, value: float) -> float:
         return self.high if value > self.high else self.low if value < self.low else value
 
@@ -253,10 +261,15 @@ class Loop(Block):
         unit, wired = self.pv.unit, self.remote is not None
         yield self.signal_point("pv", "pv")
         # Live limits are checked by the write itself; only the fixed range goes on the point.
-        yield self.signal_point(
-            "setpoint", "target", unit=unit, range=self.pv.range, access="operator",
-            kind="number", retained=not wired,
-        )  # fmt: skip
+        yield self.point(
+            "setpoint",
+            "setpoint" if wired else "local.value",
+            quality="has_setpoint" if wired else "",
+            unit=unit,
+            range=self.pv.range,
+            access="operator",
+            retained=not wired,
+        )
         if wired:
             yield self.point("local_setpoint", "local.value", unit=unit, retained=True)
         yield self.point("working_setpoint", unit=unit, description="after limits and ramp")

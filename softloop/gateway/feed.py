@@ -23,6 +23,7 @@ class Feed:
         self.channel = channel
         self._on_frame = on_frame
         self._layout = Layout({}, {}, {})
+        self._snapshot, self._whole_size = b"", 0
         self._requests = itertools.count()
         self._waiting: dict[int, asyncio.Future[list[Any]]] = {}
 
@@ -45,7 +46,10 @@ class Feed:
     def _receive(self, message: Message) -> None:
         match message:
             case ("frame", number, when, dt, snapshot, changes, parts):
-                row = np.frombuffer(snapshot, "<f8")
+                self._snapshot = snapshot + self._snapshot[len(snapshot) :]
+                if len(self._snapshot) < self._whole_size:
+                    return  # the settings come with the next checkpoint
+                row = np.frombuffer(self._snapshot, "<f8")
                 made = [Change(when, *change) for change in changes]
                 self._on_frame(self, Frame(self._layout, number, when, dt, row, made, parts))
             case ("done", request, refusals) if request in self._waiting:
@@ -56,3 +60,5 @@ class Feed:
                     p.path: Slots(*entry[1:]) for p, entry in zip(points, entries, strict=True)
                 }
                 self._layout = Layout({point.path: point for point in points}, slots, details)
+                self._snapshot = b""
+                self._whole_size = 8 * max((max(slot) + 1 for slot in slots.values()), default=0)

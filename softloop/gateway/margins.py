@@ -48,6 +48,9 @@ class _LoopMargins(Component):
             log.warning("%s has no margins, and so no guard: %s", self.name, error)
             return _UNKNOWN
 
+    def __getattr__(self, key: str) -> object:
+        return getattr(self.margins, key)
+
     @property
     def is_known(self) -> bool:
         return self.margins is not _UNKNOWN
@@ -60,9 +63,9 @@ class _LoopMargins(Component):
         vars(self).pop("margins", None)
 
     def points(self) -> Iterator[Point]:
-        yield self.point("stable", "margins.stable", quality="is_known", kind="bool")
+        yield self.point("stable", quality="is_known", kind="bool")
         for key, unit in _UNITS.items():
-            yield self.point(key, f"margins.{key}", quality="is_known", unit=unit)
+            yield self.point(key, quality="is_known", unit=unit)
 
 
 class MarginWatch:

@@ -4,6 +4,8 @@ hello    (details, points)                              first, and after each re
 frame    (number, time, dt, snapshot, changes, parts)   dt is 0 if no step was taken
 done     (request, refusals)                            after the frame that shows the writes
 write    (request, expiry, who, items)                  the one message that comes back
+
+A frame of the scan without `parts` leaves out the settings, which have then not changed.
 """
 
 import asyncio
@@ -42,7 +44,7 @@ class Publisher:
         self._answers: list[bytes] = []
         self._answer_timer: asyncio.TimerHandle | None = None
         self._number = 0
-        self._sent_at = self._checkpoint_due = 0.0
+        self._sent_at = self._checkpoint_due = self._unpublished = 0.0
 
     async def listen(self, token: str) -> int:
         self._server, port = await serve(token, self._accept)
@@ -61,7 +63,18 @@ class Publisher:
         else:
             self._outbox += self._hello
 
+    def publish_soon(self, dt: float) -> None:
+        """Let the writes to the devices go first. No change can come between step and frame."""
+        self._unpublished = dt
+        asyncio.get_running_loop().call_soon(self._catch_up)
+
+    def _catch_up(self) -> None:
+        if dt := self._unpublished:
+            self._unpublished = 0.0
+            self.publish(dt)
+
     def publish(self, dt: float, *, checkpoint: bool = False) -> None:
+        self._catch_up()
         now, channel = time.monotonic(), self._channel
         self._number += 1
         changes, urgent = self._changes, bool(self._answers)
@@ -76,7 +89,8 @@ class Publisher:
                 max(1000 * (time.monotonic() - now), _CHECKPOINT_PAUSES[0]), _CHECKPOINT_PAUSES[1]
             )
             self._checkpoint_due = now + pause
-        snapshot = self._table.snapshot()
+        is_whole = parts is not None or self._capture is None
+        snapshot = self._table.snapshot() if is_whole else self._table.live_part()
         self._outbox += encode("frame", self._number, time.time(), dt, snapshot, changes, parts)
         if changes:
             self._changes = []
@@ -87,8 +101,7 @@ class Publisher:
                 self._answer_timer.cancel()
         if urgent or checkpoint or now - self._sent_at >= _SEND_EVERY:
             self._sent_at = now
-            # Later, so that the writes to the devices, which are waiting too, go out first.
-            asyncio.get_running_loop().call_soon(self._flush)
+            self._flush()
 
     def play(self, event: Event) -> None:
         """Apply an event of the scenario."""
@@ -143,6 +156,7 @@ class Publisher:
         self._answers.append(encode("done", request, refusals))
 
     def _write(self, path: str, value: object, who: str) -> tuple[str, str] | None:
+        self._catch_up()
         try:
             old = self._apply(path, value)
         except Refused as error:

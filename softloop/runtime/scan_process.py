@@ -109,10 +109,10 @@ class ScanProcess:
         )
 
     def _after_step(self, dt: float) -> None:
-        self.publisher.publish(dt)
+        self.publisher.publish_soon(dt)
         self.elapsed += dt
         self._play_scenario()
-        self._beat()
+        asyncio.get_running_loop().call_soon(self._beat)
 
     def _play_scenario(self) -> None:
         for event in self.timeline.due(self.elapsed):

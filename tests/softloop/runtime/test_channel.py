@@ -2,7 +2,10 @@ import asyncio
 
 import pytest
 
+from controller.scenario import Event
 from softloop.runtime.channel import connect, new_token, serve
+from softloop.runtime.publisher import Publisher
+from tests.rigs import Rig, pid
 
 
 async def test_only_a_peer_with_the_token_is_heard():
@@ -20,3 +23,17 @@ async def test_only_a_peer_with_the_token_is_heard():
     friend.close()
     await channel.closed
     server.close()
+
+
+async def test_a_write_right_after_a_step_belongs_to_the_next_frame():
+    rig, token, publisher = Rig(pid(kc=1)), new_token(), Publisher()
+    publisher.announce(rig.program.table, rig.program.apply)
+    gateway = await connect(await publisher.listen(token), token)
+    assert (await gateway.receive())[0] == "hello"
+    publisher.publish_soon(1.0)
+    publisher.play(Event(at=0, set="loop.kc", to=2))
+    publisher.publish(1.0, checkpoint=True)
+    changes = [(await gateway.receive())[5] for _ in range(2)]
+    assert changes == [[], [("loop.kc", 1.0, 2, "scenario")]]
+    await publisher.close(30)
+    await gateway.closed
