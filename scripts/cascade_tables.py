@@ -11,7 +11,7 @@ import sys
 from typing import NamedTuple
 
 from controller.transfer_function import TransferFunction
-from softloop.commands.common import format_table
+from softloop.formatting import format_table
 from softloop.tuning.cascade import STEPS, TV_WEIGHT
 from softloop.tuning.cascade_experiment import PI, Experiment, Mismatch
 from softloop.tuning.cascade_search import Search
