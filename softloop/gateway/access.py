@@ -35,7 +35,7 @@ class User:
         role = self.role_now()
         if access != "read" and (role not in ROLES or ROLES.index(role) < ROLES.index(access)):
             raise Refused(
-                "denied", f"{what} needs the role {access}; {self.name} is {role or 'removed'}"
+                "denied", f"{what} needs the role {access}; {self.name} is {role or 'logged out'}"
             )
 
 
@@ -62,9 +62,10 @@ class Logins:
         since = time.monotonic() - last
         if count >= FREE_FAILURES and (wait := _wait_after(count) - since) > 0:
             raise TooManyFailures(max(wait, 1.0))
-        user = User(name[:64], f"{protocol} {address}", lambda: self._entry(name).get("role"))
+        stored = self._entry(name).get("hash")
+        user = User(name[:64], f"{protocol} {address}", lambda: self._role(name, stored))
         # HTTP sends the password with each request, and scrypt is slow on purpose.
-        secret = f"{self._entry(name).get('hash')} {password}".encode(errors="replace")
+        secret = f"{stored} {password}".encode(errors="replace")
         proof = hashlib.blake2b(secret, key=self._key).digest()
         if secrets.compare_digest(self._proven.get(name, b""), proof):
             return user
@@ -78,6 +79,11 @@ class Logins:
             self._failures.popitem(last=False)
         self._report("failed login", str(user), "wrong name or password")
         return None
+
+    def _role(self, name: str, stored: str | None) -> str | None:
+        """None once the user is removed, or has another password than at the login."""
+        entry = self._entry(name)
+        return entry.get("role") if entry.get("hash") == stored else None
 
     def _verify(self, name: str, password: str) -> bool:
         try:

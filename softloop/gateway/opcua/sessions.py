@@ -36,8 +36,7 @@ class SessionUser(LibraryUser):
 def current_user() -> User | None:
     """Who sent the request that is being served. None for the server's own calls."""
     connection = _connection.get(None)
-    session = connection.processor.session if connection and connection.processor else None
-    return session.user.user if session and isinstance(session.user, SessionUser) else None
+    return connection.user if connection else None
 
 
 class Doorkeeper(UserManager):
@@ -86,14 +85,24 @@ class _Connection(OPCUAProtocol):
         _connection.set(self)  # the task that serves this connection copies the context
         super().connection_made(transport)
 
+    @property
+    def user(self) -> User | None:
+        session = self.processor.session if self.processor else None
+        return session.user.user if session and isinstance(session.user, SessionUser) else None
+
     def data_received(self, data: bytes) -> None:
-        # asyncua checks a message's size only once it has all arrived.
+        if (user := self.user) and user.role_now() is None:
+            self._drop()
+            return
         super().data_received(data)
+        # asyncua checks a message's size only once it has all arrived.
         if len(self._buffer) > MAX_MESSAGE:
-            self.pause_writing()
+            self._drop()
 
     def pause_writing(self) -> None:
-        """Drop a client that does not read its answers."""
+        self._drop()  # the client does not read its answers
+
+    def _drop(self) -> None:
         if self.transport is not None:
             self.transport.abort()
 

@@ -149,6 +149,20 @@ def test_set_logs_in_and_the_audit_log_says_who_changed_what(controller):
     assert (entry["who"], entry["old"], entry["new"]) == ("enid (OPC UA 127.0.0.1)", 1, 1.25)
 
 
+@pytest.mark.parametrize("action", ["remove", "add"])
+async def test_removal_or_a_new_password_ends_an_open_session(controller, action):
+    user = "olga", "--state-dir", controller.state
+    assert support.softloop("user", "add", *user, input=f"{PASSWORD}\n").returncode == 0
+    client = await opcua_client(controller, "olga")
+    await client.connect()
+    level = client.get_node("ns=2;s=level")
+    assert await level.read_value() > 0
+    assert support.softloop("user", action, *user, input="another one\n").returncode == 0
+    with pytest.raises((ConnectionError, ua.UaError)):
+        await level.read_value()
+    await client.disconnect()
+
+
 def test_a_removed_user_is_out_at_once_and_guessing_is_slowed(controller):
     assert https(controller, "vera") == 200
     assert (
