@@ -45,7 +45,7 @@ class DeviceRunner(Component):
         self._preparing = asyncio.Lock()
         self.tried = asyncio.Event()
         self.reading = False
-        self.connected = False
+        self.connected = self.was_reached = False
         self.refused: Collection[str] = ()
         self.errors = 0
         self.round_trip = 0.0
@@ -93,7 +93,7 @@ class DeviceRunner(Component):
             try:
                 await self.prepare()
                 await self.driver.connect()
-                self.connected = True
+                self.connected = self.was_reached = True
                 self.tried.set()
                 while not (self._stopping and self._to_write is None):
                     if await self._serve():

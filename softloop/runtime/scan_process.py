@@ -73,7 +73,8 @@ class ScanProcess:
     async def _stop(self) -> None:
         self._tasks.begin(self._beat_while_stopping())
         unsafe = await self.devices.go_safe()
-        self.parent.send("stopped", unsafe, self._statistics())
+        absent = [r.driver.device.name for r in self.devices.runners if not r.was_reached]
+        self.parent.send("stopped", unsafe, absent, self._statistics())
         self.publisher.publish(0.0, checkpoint=True)
         await self.publisher.close(patience=0.3 if self.parent.is_gone else _GATEWAY_PATIENCE)
         await self.devices.release()

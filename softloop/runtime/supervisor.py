@@ -7,7 +7,7 @@ import signal
 import tempfile
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -53,6 +53,7 @@ class Supervisor:
         self._devices: Devices | None = None
         self._started_at: float | None = None
         self._outputs_are_safe, self._scan_tried_safe = True, False
+        self._left_on: set[str] = set()  # devices that may still hold a value of ours
         self._reload_lock = asyncio.Lock()
         self._reloaded: asyncio.Queue[tuple[str, list[str]]] = asyncio.Queue()
         self._stop, self._devices_exist = asyncio.Event(), asyncio.Event()
@@ -80,6 +81,9 @@ class Supervisor:
                 await self._shut_down()
                 server.close()
         self._tasks.raise_failure()
+        if self._left_on and not self.options.emulate:
+            names = ", ".join(sorted(self._left_on))
+            raise Failure(f"stopped, but outputs may still be on. Check these devices: {names}")
 
     async def _spawn(self, role: str, **handlers: Callable[..., object]) -> Child:
         child = Child(role, handlers)
@@ -160,9 +164,9 @@ class Supervisor:
         self._tasks.begin(self._prepare_devices())
         self._tasks.begin(systemd.keep_notified())
 
-    def _stopped(self, unsafe: list[str], statistics: Any) -> None:
+    def _stopped(self, unsafe: list[str], absent: list[str], statistics: Any) -> None:
         self._scan_tried_safe = True
-        self._note_unsafe(unsafe)
+        self._note_unsafe(unsafe, absent)
         self.summary.update(statistics)
 
     def _own_devices(self) -> Devices:
@@ -179,8 +183,10 @@ class Supervisor:
         if not self._outputs_are_safe:
             self._note_unsafe(await self._own_devices().go_safe())
 
-    def _note_unsafe(self, devices: list[str]) -> None:
+    def _note_unsafe(self, devices: list[str], absent: Collection[str] = ()) -> None:
+        """`absent` are those that this scan never reached."""
         self._outputs_are_safe = not devices
+        self._left_on = {name for name in devices if name in self._left_on or name not in absent}
         for name in devices:
             log.error("device %s: its safe values could NOT be written", name)
 

@@ -129,6 +129,18 @@ def test_a_stop_writes_the_safe_value_and_leaves_no_process(tmp_path, number):
         assert not any(map(is_running, family))
 
 
+def test_a_stop_fails_if_it_may_leave_an_output_on(tmp_path):
+    text = tank_cascade()
+    with Controller(tmp_path, text) as never_reached:
+        assert never_reached.stop() == 0
+        assert "device rig: its safe values could NOT be written" in never_reached.log
+    with emulator(tmp_path, text) as device, Controller(tmp_path, text) as controller:
+        assert valve_at_device(text) > 30
+        device.kill()
+        assert controller.stop() == 1
+        assert "outputs may still be on. Check these devices: rig" in controller.log
+
+
 def test_a_restart_at_steady_state_resumes_from_the_old_valve_position_with_the_live_tuning(
     tmp_path,
 ):
