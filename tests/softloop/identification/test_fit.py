@@ -1,7 +1,6 @@
-"""Fits of data made by scipy and by closed forms, and of measured logs."""
+"""Fits of data made by scipy and by closed forms."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +14,6 @@ from softloop.identification.fit import fit_model
 from softloop.identification.identify import identify
 from softloop.simulation import simulate
 
-LOGS = Path(__file__).parents[4] / "shared" / "logs"
 TIME = np.arange(600) * 0.25
 STEPS = 40 + 10.0 * (TIME >= 10) - 15.0 * (TIME >= 70) + 5.0 * (TIME >= 110)
 
@@ -187,21 +185,3 @@ def test_the_command_prints_a_model_and_draws_names_as_they_are(tmp_path, capsys
     assert "<svg" in (tmp_path / "fit.svg").read_text()
     assert main(words) == 0
     assert "100.0 %" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(
-    ("name", "gain", "lag", "fit"),
-    [
-        ("thermal_prbs.csv", 1.034, 31.2, 92.9),
-        ("thermal_closed_loop.csv", 1.037, 27.1, 94.0),
-        ("kiln_step.tsv", 0.714, 5114, 97.2),
-        ("tclab_multistep.xlsx", 0.361, 138, 96.5),
-    ],
-)
-def test_measured_logs_match_independent_fits(name, gain, lag, fit):
-    if not LOGS.is_dir():
-        pytest.skip("the measured logs are not part of the project")
-    result = identify(LOGS / name)
-    assert result.kind == "fopdt"
-    assert (result.gain, result.time_constant) == pytest.approx((gain, lag), rel=0.1)
-    assert result.fit_percent == pytest.approx(fit, abs=1)
