@@ -4,7 +4,8 @@ The names in `__all__` are the whole public Python API. Each loads on first use,
 the package, as every command does, stays quick.
 """
 
-import importlib
+import importlib.util
+import os
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -40,6 +41,19 @@ _MODULES = {
     "tune": "softloop.tuning.tune",
     "tune_cascade": "softloop.tuning.cascade",
 }
+
+
+def _check_siblings() -> None:
+    """Python prefers a user's own controller.py to our package, and would run it."""
+    home = os.path.dirname(__path__[0])
+    for name in ("controller", "io_drivers", "plant_emulator"):
+        spec = importlib.util.find_spec(name)
+        found = spec and next(iter(spec.submodule_search_locations or ()), spec.origin)
+        if found and os.path.realpath(found) != os.path.realpath(os.path.join(home, name)):
+            raise ImportError(f'{found} hides "{name}", which is part of softloop: rename it')
+
+
+_check_siblings()
 
 
 def __getattr__(name: str) -> object:

@@ -40,6 +40,15 @@ def test_the_public_names_all_exist():
     assert all(callable(getattr(softloop, name)) for name in softloop.__all__)
 
 
+def test_a_users_file_that_hides_a_package_is_named_and_not_run(tmp_path):
+    (tmp_path / "controller.py").write_text("print('ran')")
+    done = subprocess.run(
+        [sys.executable, "-c", "import softloop"], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert 'controller.py hides "controller"' in done.stderr
+    assert not done.stdout
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
