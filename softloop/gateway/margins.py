@@ -1,5 +1,6 @@
 """Publishes the margins of each loop that has a model, and refuses tuning that is unstable."""
 
+import asyncio
 import logging
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -15,6 +16,7 @@ from softloop.tuning.margins import Margins
 
 log = logging.getLogger(__name__)
 
+_AT_ONCE = 25  # loops whose margins are worked out as they are read; the others wait their turn
 _UNKNOWN = Margins(False, *[0.0] * 8)
 _OPTIONAL = ("ti", "td", "derivative_filter")
 _LAW_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
@@ -39,6 +41,7 @@ class _LoopMargins(Component):
     def __init__(self, hub: Hub, name: str) -> None:
         super().__init__(name)
         self._hub = hub
+        self.is_waiting = False
 
     @cached_property
     def margins(self) -> Margins:
@@ -49,11 +52,11 @@ class _LoopMargins(Component):
             return _UNKNOWN
 
     def __getattr__(self, key: str) -> object:
-        return getattr(self.margins, key)
+        return getattr(_UNKNOWN if self.is_waiting else self.margins, key)
 
     @property
     def is_known(self) -> bool:
-        return self.margins is not _UNKNOWN
+        return not self.is_waiting and self.margins is not _UNKNOWN
 
     def of(self, settings: PidSettings) -> Margins:
         assert settings.plant_model is not None
@@ -72,6 +75,7 @@ class MarginWatch:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
         self._loops: dict[str, _LoopMargins] = {}
+        self._waiting: list[_LoopMargins] = []
         hub.on.layout.append(self._follow_the_file)
         hub.on.change.append(self._changed)
         hub.guards.append(self.guard)
@@ -115,3 +119,17 @@ class MarginWatch:
         if names != list(self._loops):
             self._loops = {name: _LoopMargins(self._hub, name) for name in names}
             self._hub.provide("margins", list(self._loops.values()))
+        was_idle, self._waiting = not self._waiting, list(self._loops.values())[_AT_ONCE:]
+        for loop in self._waiting:
+            loop.is_waiting = True
+        if was_idle:
+            self._work_out_next()
+
+    def _work_out_next(self) -> None:
+        """One loop for each turn of the event loop: all in one would stall the gateway."""
+        if self._waiting:
+            loop = self._waiting.pop()
+            loop.is_waiting = False
+            _ = loop.margins
+        if self._waiting:
+            asyncio.get_running_loop().call_soon(self._work_out_next)

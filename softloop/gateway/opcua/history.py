@@ -13,11 +13,12 @@ from asyncua.server.internal_server import InternalServer
 
 from controller.errors import BadInput
 from softloop.gateway.hub import Hub, Sample
-from softloop.gateway.opcua.nodes import data_value, path_of
+from softloop.gateway.opcua.nodes import data_value
+from softloop.gateway.opcua.tree import path_of
 from softloop.history.reader import History
 
 PAGE = 10_000
-_MOST_NODES = 20
+MAX_HISTORY_NODES = 20
 _NO_TIME = datetime(1601, 1, 2, tzinfo=UTC)
 _CONTINUATION = struct.Struct("<d")
 
@@ -29,7 +30,7 @@ class RecordedHistory(HistoryManager):
 
     async def read_history(self, params: ua.HistoryReadParameters) -> list[ua.HistoryReadResult]:
         details: Any = params.HistoryReadDetails
-        if len(params.NodesToRead) > _MOST_NODES:
+        if len(params.NodesToRead) > MAX_HISTORY_NODES:
             return [_failed(ua.StatusCodes.BadTooManyOperations)] * len(params.NodesToRead)
         if params.ReleaseContinuationPoints:
             return [ua.HistoryReadResult() for _ in params.NodesToRead]

@@ -9,20 +9,21 @@ from asyncua import Server, ua
 from controller.points import Refused
 from softloop.formatting import finite
 from softloop.gateway.autotune import ACTIONS, Autotuner
-from softloop.gateway.opcua.nodes import NAMESPACE, Nodes, node_id
 from softloop.gateway.opcua.sessions import current_user
+from softloop.gateway.opcua.tree import NAMESPACE, node_id
 from softloop.gateway.opcua.writes import STATUS
 
 OBJECT = "system.autotune"
 
 
-async def add_methods(server: Server, nodes: Nodes, autotuner: Autotuner) -> None:
-    nodes.add_object(OBJECT, node_id("system"))
+async def add_methods(server: Server, autotuner: Autotuner) -> None:
+    system = server.get_node(node_id("system"))
+    owner = await system.add_object(node_id(OBJECT), f"{NAMESPACE}:autotune")
     for action in ("status", *ACTIONS):
         inputs = [_text("loop", "the name of a pid block")]
         if action == "start":
             inputs.append(_text("options", "a JSON object, or empty for the defaults"))
-        await server.get_node(node_id(OBJECT)).add_method(
+        await owner.add_method(
             node_id(f"{OBJECT}.{action}"),
             ua.QualifiedName(action, ua.UInt16(NAMESPACE)),
             _method(autotuner, action),

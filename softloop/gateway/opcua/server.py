@@ -9,12 +9,14 @@ from asyncua.crypto.validator import CertificateValidator
 from controller.errors import BadInput, Failure
 from io_drivers.certificates import application_uri, fingerprint, own_identity, read_certificate
 from softloop.config.sections import ServerSettings
+from softloop.gateway.hub import MAX_ITEMS
 from softloop.gateway.opcua.footprint import initialise, tidy_for_ever
-from softloop.gateway.opcua.history import RecordedHistory
+from softloop.gateway.opcua.history import MAX_HISTORY_NODES, RecordedHistory
 from softloop.gateway.opcua.methods import add_methods
-from softloop.gateway.opcua.nodes import NAMESPACE, Nodes, node_id
+from softloop.gateway.opcua.nodes import Nodes
 from softloop.gateway.opcua.sessions import Doorkeeper, GuardedServer
-from softloop.gateway.opcua.writes import CheckedWrites
+from softloop.gateway.opcua.tree import NAMESPACE, node_id
+from softloop.gateway.opcua.writes import MAX_READS, CheckedWrites
 from softloop.gateway.services import Services
 from softloop.runtime.tasks import Tasks
 
@@ -36,13 +38,14 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     server.set_endpoint(url)
     server.set_server_name(f"softloop {hub.config.name}")
     security = await _secure(server, services, settings)
+    await _declare_limits(server)
     assert await server.register_namespace(NAMESPACE_URI) == NAMESPACE
 
     nodes = Nodes(server, hub)
     changed = asyncio.Event()
     hub.on.layout.append(changed.set)
     await nodes.synchronise()
-    await add_methods(server, nodes, services.autotuner)
+    await add_methods(server, services.autotuner)
     refusal = await server.get_node(node_id("system")).add_variable(
         node_id("system.last_refusal"), f"{NAMESPACE}:last_refusal", ""
     )
@@ -61,6 +64,14 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     tasks.begin(tidy_for_ever())
     tasks.begin(nodes.push_for_ever())
     return f"OPC UA at {url}{security}"
+
+
+async def _declare_limits(server: GuardedServer) -> None:
+    """Clients split their requests by these."""
+    limits = {"Read": MAX_READS, "Write": MAX_ITEMS, "HistoryReadData": MAX_HISTORY_NODES}
+    for service, most in limits.items():
+        name = f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}"
+        await server.get_node(getattr(ua.ObjectIds, name)).write_value(most, ua.VariantType.UInt32)
 
 
 async def _secure(server: GuardedServer, services: Services, settings: ServerSettings) -> str:

@@ -1,16 +1,19 @@
-"""Sends clients' writes through the hub's checks before anything is stored."""
+"""Sends clients' writes through the hub's checks before anything is stored, and bounds reads."""
 
 from collections import OrderedDict
 from typing import Any
 
 from asyncua import ua
+from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import UserRole
 from asyncua.server.address_space import AddressSpace, AttributeService
 
 from controller.points import Reason
 from softloop.gateway.hub import Hub
-from softloop.gateway.opcua.nodes import path_of
 from softloop.gateway.opcua.sessions import current_user
+from softloop.gateway.opcua.tree import path_of
+
+MAX_READS = 10_000
 
 STATUS: dict[Reason, int] = {
     "unknown": ua.StatusCodes.BadNodeIdUnknown,
@@ -32,6 +35,11 @@ class CheckedWrites(AttributeService):
     def last_refusal(self, *_: object) -> ua.DataValue:
         """A status code cannot say why, so each session can read the reason for its last one."""
         return ua.DataValue(ua.Variant(self._refusals.get(id(current_user()), "")))
+
+    def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
+        if len(params.NodesToRead) > MAX_READS:
+            raise ServiceError(ua.StatusCodes.BadTooManyOperations)
+        return super().read(params)
 
     async def write(self, params: ua.WriteParameters, user: Any = None) -> list[ua.StatusCode]:
         if user is None or user.role == UserRole.Admin:  # the server's own; no client is Admin

@@ -204,3 +204,65 @@ async def test_nodes_follow_a_reload(controller, client):
         while (await node(client, "extra.value").read_data_value(False)).StatusCode.name != status:
             await asyncio.sleep(0.05)
     wait_until(lambda: controller.get("level"))
+
+
+async def test_a_node_that_a_reload_changes_keeps_its_subscription_and_its_place(
+    controller, client
+):
+    seen = asyncio.Queue()
+
+    class Handler:
+        def datachange_notification(self, _node, value, _data):
+            seen.put_nowait(value)
+
+    async def names_below(parent):
+        return sorted(found.BrowseName.Name for found in await parent.get_children_descriptions())
+
+    setpoint = node(client, "level_loop.setpoint")
+    await (await client.create_subscription(20, Handler())).subscribe_data_change(setpoint)
+    unit = await setpoint.get_child("0:EngineeringUnits")
+    parents = client.nodes.objects, node(client, "system"), node(client, "level_loop"), setpoint
+    before = [await names_below(parent) for parent in parents]
+    assert {"Server", "level"} <= set(before[0])
+    assert {"autotune", "last_refusal", "scans"} <= set(before[1])
+    assert (await unit.read_value()).DisplayName.Text == "%"
+    controller.file.write_text(controller.file.read_text().replace('unit = "%"', 'unit = "cm"'))
+    await asyncio.to_thread(support.softloop, "reload", "--state-dir", controller.state)
+    while (await unit.read_value()).DisplayName.Text != "cm":
+        await asyncio.sleep(0.05)
+    assert [await names_below(parent) for parent in parents] == before
+    assert await setpoint.get_parent() == node(client, "level_loop")
+    controller.set("level_loop.setpoint", 33.5)
+    while await asyncio.wait_for(seen.get(), 60) != 33.5:
+        pass
+
+
+async def test_the_declared_limits_of_a_request_are_the_real_ones(client):
+    async def declared(service):
+        name = f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}"
+        return await client.get_node(getattr(ua.ObjectIds, name)).read_value()
+
+    target, most = node(client, "level_loop.setpoint"), await declared("Read")
+    assert len(await client.read_values([target] * most)) == most
+    with pytest.raises(ua.uaerrors.BadTooManyOperations):
+        await client.read_values([target] * (most + 1))
+    most = await declared("Write")
+    for count, is_good in ((most, True), (most + 1, False)):
+        statuses = await client.uaclient.write_attributes(
+            [target.nodeid] * count, [ua.DataValue(50.0)] * count
+        )
+        assert {status.is_good() for status in statuses} == {is_good}
+
+
+async def test_each_of_many_loops_gets_its_nodes_and_margins(tmp_path):
+    gains = {f"loop{n}": 1 + n / 100 for n in range(60)}
+    text = tank_cascade() + "".join(
+        f'[blocks.{name}]\ntype = "pid"\npv = "flow"\nsetpoint = 40\nkc = {kc}\nti = 1\n'
+        'model = "exp(-0.2s)/(s+1)"\n'
+        for name, kc in gains.items()
+    )
+    with Controller(tmp_path, text, "--emulate", opcua=True) as controller:
+        wait_until(lambda: all(controller.get(f"{name}.stable") for name in gains))
+        async with Client(controller.url, timeout=30) as client:
+            margins = await client.read_values([node(client, f"{n}.gain_margin") for n in gains])
+    assert margins == pytest.approx([math.pi / 2 / 0.225 / kc for kc in gains.values()])
