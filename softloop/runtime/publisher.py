@@ -80,6 +80,7 @@ class Publisher:
         changes, urgent = self._changes, bool(self._answers)
         if len(self._outbox) + (channel.unsent if channel else 0) > _MOST_UNSENT and not urgent:
             self._checkpoint_due, self._changes = 0.0, []
+            self._flush()  # one large message must not stay in the way for ever
             return
         parts = None
         if self._capture and (checkpoint or changes or now >= self._checkpoint_due):

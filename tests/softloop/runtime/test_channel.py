@@ -37,3 +37,16 @@ async def test_a_write_right_after_a_step_belongs_to_the_next_frame():
     assert changes == [[], [("loop.kc", 1.0, 2, "scenario")]]
     await publisher.close(30)
     await gateway.closed
+
+
+async def test_frames_go_on_after_a_hello_too_large_to_queue():
+    rig, token, publisher = Rig(pid(kc=1)), new_token(), Publisher()
+    publisher.announce(rig.program.table, rig.program.apply)
+    gateway = await connect(await publisher.listen(token), token)
+    assert (await gateway.receive())[0] == "hello"
+    publisher.announce(rig.program.table, rig.program.apply, text=bytes(5_000_000))
+    for kind in ("hello", "frame"):
+        publisher.publish(1.0, checkpoint=True)
+        assert (await asyncio.wait_for(gateway.receive(), 30))[0] == kind
+    await publisher.close(30)
+    await gateway.closed
