@@ -103,8 +103,9 @@ class PointTable:
                 struct.pack_into("<d", self._settings, offset, point.encode(self.read(point.path)))
 
 
-def find_point(points: dict[str, Point], path: str) -> Point:
+def find_point(points: dict[str, Point], path: str, *, suggest: bool = True) -> Point:
     """The point at a path, or a refusal that suggests the nearest spelling."""
     if path not in points:
-        raise Refused("unknown", f'no path named "{path[:200]}".{did_you_mean(path, points)}')
+        hint = did_you_mean(path, points) if suggest else ""
+        raise Refused("unknown", f'no path named "{path[:200]}".{hint}')
     return points[path]

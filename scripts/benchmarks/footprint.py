@@ -40,7 +40,9 @@ def demo():
         loads = {f"{role}, % of a core": process.cpu_percent() for role, process in family.items()}
         figures |= loads | {"all, % of a core": sum(loads.values())}
         sizes = {f"{role}, MB": process.memory_info().rss / 1e6 for role, process in family.items()}
-    return figures | sizes | {"all, MB": sum(sizes.values())}
+        figures |= sizes | {"all, MB": sum(sizes.values())}
+        shares = (process.memory_full_info().pss / 1e6 for process in family.values())
+        return figures | {"all, shared pages counted once, MB": sum(shares)}
 
 
 def soak():

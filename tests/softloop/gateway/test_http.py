@@ -39,6 +39,14 @@ def test_a_bad_write_is_refused_with_its_reason(controller, path, body, status, 
     assert (got, cause in answer["error"]) == (status, True)
 
 
+def test_every_unknown_path_is_refused_and_the_first_three_get_a_spelling(controller):
+    batch = {"level_loop.setpoint": 52, **{f"level{n}": 1 for n in range(50)}}
+    status, answer = controller.request("PUT", "/api/values", batch)
+    hinted = ['Did you mean "level"' in why for why in answer["refused"].values()]
+    assert (status, hinted) == (404, [True] * 3 + [False] * 47)
+    assert controller.get("level_loop.setpoint") == 52
+
+
 @pytest.mark.parametrize(
     "headers",
     [
