@@ -4,11 +4,13 @@ import contextlib
 import socket
 import socketserver
 import struct
+import sys
 import threading
 import time
 
 SAFE = 0.0
 WATCHDOG = 2.0  # longer than softloop may take to go safe, so that it hides no failure
+_SO_TIMESTAMPNS = 35  # Linux; the socket module lacks the name
 
 
 class Device(socketserver.ThreadingTCPServer):
@@ -21,7 +23,7 @@ class Device(socketserver.ThreadingTCPServer):
         self.port = self.server_address[1]
         self.condition = "working"  # or "stall", or "cut off"
         self.writes = []  # (time, valve)
-        self.turnarounds = []  # from each read request to the write request after it
+        self.exchanges = []  # (function, arrived, handled, answered), in ns of the wall clock
         self.level, self.read_at = 0.0, time.monotonic()
         threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
 
@@ -37,7 +39,6 @@ class Device(socketserver.ThreadingTCPServer):
             self.level += (valve - self.level) * min(now - self.read_at, 1.0)
             self.read_at = now
             return bytes([4, 2 * request[4]]) + struct.pack(">f", self.level) * (request[4] // 2)
-        self.turnarounds.append(now - self.read_at)
         self.writes.append((now, struct.unpack_from(">f", request, 6)[0]))
         return request[:5]
 
@@ -45,9 +46,22 @@ class Device(socketserver.ThreadingTCPServer):
 class _Connection(socketserver.BaseRequestHandler):
     def handle(self):
         self.request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        if sys.platform == "linux":
+            self.request.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, True)
         with contextlib.suppress(ConnectionError):
-            while (frame := self.request.recv(300)) and self.server.condition != "cut off":
+            while True:
+                frame, stamps, *_ = self.request.recvmsg(300, 64)
+                if not frame or self.server.condition == "cut off":
+                    return
                 if self.server.condition == "working":
-                    reply = self.server.answer(frame[7:])
-                    header = frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6])
-                    self.request.sendall(header + reply)
+                    self._serve(frame, stamps)
+
+    def _serve(self, frame, stamps):
+        arrived = handled = time.time_ns()
+        if stamps:
+            seconds, nanoseconds = struct.unpack("ll", stamps[0][2])
+            arrived = seconds * 10**9 + nanoseconds
+        reply = self.server.answer(frame[7:])
+        header = frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6])
+        self.server.exchanges.append((frame[7], arrived, handled, time.time_ns()))
+        self.request.sendall(header + reply)

@@ -1,6 +1,7 @@
 """The running product beside cyclictest, a plain script and bare pymodbus."""
 
 import asyncio
+import itertools
 import json
 import random
 import statistics
@@ -88,17 +89,37 @@ def one_millisecond():
 
 
 def turnaround():
-    """From read request to write request, timed at the device; medians."""
-    with Device() as device, product(tank(0.01, device.port)):
-        device.turnarounds.clear()
-        time.sleep(5)
-        figures = {"softloop, us": 1e6 * statistics.median(device.turnarounds)}
-    for kind in ("sync", "async"):
-        with Device() as device:
-            subprocess.run([*PEERS, "bare", str(device.port), "5", kind], check=True)
-            figures[f"pymodbus {kind}, us"] = bare = 1e6 * statistics.median(device.turnarounds)
-        figures[f"ratio to {kind}"] = figures["softloop, us"] / bare
-    return figures
+    """From read request to write request, timed at the device; medians.
+
+    The three clients run at the same time, since a machine's speed drifts within seconds.
+    """
+    with Device() as ours, Device() as blocking, Device() as waiting:
+        bare = {"sync": blocking, "async": waiting}
+        with product(tank(0.01, ours.port)):
+            ours.exchanges.clear()
+            clients = [
+                subprocess.Popen([*PEERS, "bare", str(device.port), str(SECONDS), kind])
+                for kind, device in bare.items()
+            ]
+            assert [client.wait() for client in clients] == [0, 0], "a pymodbus client failed"
+    own = _turnarounds(ours)
+    figures = {f"{span}: softloop, us": taken for span, taken in own.items()}
+    for kind, device in bare.items():
+        for span, taken in _turnarounds(device).items():
+            figures[f"{span}: pymodbus {kind}, us"] = taken
+            figures[f"{span}: ratio to {kind}"] = own[span] / taken
+    return dict(sorted(figures.items()))
+
+
+def _turnarounds(device):
+    """The kernel stamps a request's arrival. The device's thread may get a core only later."""
+    pairs = [(a, b) for a, b in itertools.pairwise(device.exchanges) if a[0] == 4 and b[0] != 4]
+    spans = {
+        "arrival to arrival": [write[1] - read[1] for read, write in pairs],
+        "handled to handled": [write[2] - read[2] for read, write in pairs],
+        "reply to arrival": [write[1] - read[3] for read, write in pairs],
+    }
+    return {span: statistics.median(times) / 1e3 for span, times in spans.items()}
 
 
 def write_to_device():
