@@ -3,11 +3,13 @@
 import asyncio
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from asyncua import Client
 
 from scripts.benchmarks.stage import peer, product, tank
+from scripts.benchmarks.timing import cyclictest
 from scripts.recording_device import Device
 from tests.support import free_port
 
@@ -61,7 +63,8 @@ def soak():
             await client.get_node("ns=2;s=level_loop.setpoint").write_value(setpoint)
             await asyncio.sleep(2)
 
-    with product(tank(0.01, free_port()), "--emulate") as controller:
+    with product(tank(0.01, free_port()), "--emulate") as controller, ThreadPoolExecutor() as pool:
+        floor = pool.submit(cyclictest, 0.01, 60 * SOAK_MINUTES)
         family, samples, began = processes(controller), [], time.monotonic()
         for setpoint in itertools.cycle([45.0, 55.0]):
             asyncio.run(visit(controller.url, setpoint))
@@ -76,6 +79,7 @@ def soak():
         missed, scans = (controller.get(f"system.{key}") for key in ("missed", "scans"))
     table = np.array(samples)
     figures = {"rounds of three clients": len(table), "missed ticks": missed, "scans": scans}
+    figures["cyclictest overruns"] = (floor.result() // 10_000).sum()
     for start in (0, 10, 25):
         window = table[(table[:, 0] >= start) & (table[:, 0] < start + 5), 1:]
         for role, size in zip(family, np.median(window, axis=0), strict=True):

@@ -19,9 +19,9 @@ from tests.support import free_port
 SECONDS = 20
 
 
-def cyclictest(period):
-    """Every wake-up's lateness in microseconds, over SECONDS."""
-    command = f"cyclictest -q -m -p50 -i{period * 1e6:.0f} -D{SECONDS} -v".split()
+def cyclictest(period, seconds=SECONDS):
+    """Every wake-up's lateness in microseconds."""
+    command = f"cyclictest -q -m -p50 -i{period * 1e6:.0f} -D{seconds} -v".split()
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     fields = (line.split(":") for line in lines)
     return np.array([int(f[2]) for f in fields if len(f) == 3 and f[0].strip() == "0"])
