@@ -7,10 +7,20 @@ import struct
 import sys
 import threading
 import time
+from typing import NamedTuple
 
 SAFE = 0.0
 WATCHDOG = 2.0  # longer than softloop may take to go safe, so that it hides no failure
 _SO_TIMESTAMPNS = 35  # Linux; the socket module lacks the name
+
+
+class Exchange(NamedTuple):
+    """One request. The times are in ns of the wall clock, which the kernel stamps with."""
+
+    is_read: bool
+    arrived: int
+    handled: int
+    answered: int
 
 
 class Device(socketserver.ThreadingTCPServer):
@@ -23,7 +33,7 @@ class Device(socketserver.ThreadingTCPServer):
         self.port = self.server_address[1]
         self.condition = "working"  # or "stall", or "cut off"
         self.writes = []  # (time, valve)
-        self.exchanges = []  # (function, arrived, handled, answered), in ns of the wall clock
+        self.exchanges = []
         self.level, self.read_at = 0.0, time.monotonic()
         threading.Thread(target=self.serve_forever, args=[0.05], daemon=True).start()
 
@@ -63,5 +73,5 @@ class _Connection(socketserver.BaseRequestHandler):
             arrived = seconds * 10**9 + nanoseconds
         reply = self.server.answer(frame[7:])
         header = frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6])
-        self.server.exchanges.append((frame[7], arrived, handled, time.time_ns()))
+        self.server.exchanges.append(Exchange(frame[7] == 4, arrived, handled, time.time_ns()))
         self.request.sendall(header + reply)

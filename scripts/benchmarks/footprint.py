@@ -9,7 +9,7 @@ import numpy as np
 from asyncua import Client
 
 from scripts.benchmarks.stage import peer, product, tank
-from scripts.benchmarks.timing import cyclictest
+from scripts.benchmarks.timing import cyclictest, overruns
 from scripts.recording_device import Device
 from tests.support import free_port
 
@@ -79,7 +79,7 @@ def soak():
         missed, scans = (controller.get(f"system.{key}") for key in ("missed", "scans"))
     table = np.array(samples)
     figures = {"rounds of three clients": len(table), "missed ticks": missed, "scans": scans}
-    figures["cyclictest overruns"] = (floor.result() // 10_000).sum()
+    figures["cyclictest overruns"] = overruns(floor.result(), 0.01)
     for start in (0, 10, 25):
         window = table[(table[:, 0] >= start) & (table[:, 0] < start + 5), 1:]
         for role, size in zip(family, np.median(window, axis=0), strict=True):

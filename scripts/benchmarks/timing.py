@@ -27,6 +27,11 @@ def cyclictest(period, seconds=SECONDS):
     return np.array([int(f[2]) for f in fields if len(f) == 3 and f[0].strip() == "0"])
 
 
+def overruns(lateness, period):
+    """The ticks that cyclictest's late wake-ups passed over."""
+    return (lateness // (period * 1e6)).sum()
+
+
 def side_by_side(controller, period):
     """Lateness and missed ticks of the scan and of cyclictest, over the same seconds."""
     start = time.time()
@@ -42,7 +47,7 @@ def side_by_side(controller, period):
         **{f"cyclictest p{p}, us": np.percentile(theirs, p) for p in (50, 99)},
         **{f"ratio of p{p}": np.percentile(ours, p) / np.percentile(theirs, p) for p in (50, 99)},
         "softloop missed, %": 100 * (missed[-1] - missed[0]) / ticks,
-        "cyclictest overruns, %": 100 * (theirs // (period * 1e6)).sum() / ticks,
+        "cyclictest overruns, %": 100 * overruns(theirs, period) / ticks,
     }
 
 
@@ -113,11 +118,11 @@ def turnaround():
 
 def _turnarounds(device):
     """The kernel stamps a request's arrival. The device's thread may get a core only later."""
-    pairs = [(a, b) for a, b in itertools.pairwise(device.exchanges) if a[0] == 4 and b[0] != 4]
+    pairs = [(a, b) for a, b in itertools.pairwise(device.exchanges) if a.is_read and not b.is_read]
     spans = {
-        "arrival to arrival": [write[1] - read[1] for read, write in pairs],
-        "handled to handled": [write[2] - read[2] for read, write in pairs],
-        "reply to arrival": [write[1] - read[3] for read, write in pairs],
+        "arrival to arrival": [write.arrived - read.arrived for read, write in pairs],
+        "handled to handled": [write.handled - read.handled for read, write in pairs],
+        "reply to arrival": [write.arrived - read.answered for read, write in pairs],
     }
     return {span: statistics.median(times) / 1e3 for span, times in spans.items()}
 

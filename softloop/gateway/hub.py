@@ -20,7 +20,7 @@ from softloop.runtime.channel import Channel
 from softloop.runtime.frames import Change, Frame, Layout
 
 MAX_ITEMS = 256  # in one write: the scan applies them all between two ticks
-_HINTS = 3
+_MOST_HINTS = 3  # in one write: a spelling takes milliseconds to find
 _MOST_WRITES_AT_ONCE = 8
 
 Guard = Callable[[Mapping[str, Value]], Mapping[str, Refused]]
@@ -99,9 +99,9 @@ class Hub:
         results: list[Refused | None] = [None] * len(items)
         accepted: dict[int, tuple[str, Value]] = {}
         for index, (path, value) in enumerate(items):
+            refused_so_far = index - len(accepted)
             try:
-                # A spelling takes milliseconds to find, so only the first few refusals get one.
-                point = find_point(self.points, path, suggest=len(accepted) + _HINTS > index)
+                point = find_point(self.points, path, suggest=refused_so_far < _MOST_HINTS)
                 user.check_may(point.access, path)
                 accepted[index] = path, point.accept(value)
             except Refused as refusal:
