@@ -1,6 +1,7 @@
 """Collects frames, changes and alarms, and hands them to the history once a second."""
 
 import asyncio
+import time
 from pathlib import Path
 
 from controller.points import Point
@@ -24,6 +25,10 @@ class Recorder:
         hub.on.frame.append(lambda frame: self._frames.append(frame))
         hub.on.change.append(self._changed)
         hub.on.alarm.append(self._alarm_changed)
+
+    def note(self, kind: str, path: str, text: str, who: str = "") -> None:
+        """Record an event that is neither a write nor an alarm, such as a reload."""
+        self._events.append(Event(time.time(), kind, path, text, who))
 
     async def close(self) -> None:
         self._flush()

@@ -26,6 +26,7 @@ class StoredLayout(NamedTuple):
     text: str
     points: dict[str, Point]
     columns: dict[str, tuple[int, int]]  # of a path's value and quality
+    release: str  # of softloop, that recorded it
 
 
 class Piece(NamedTuple):
@@ -70,8 +71,16 @@ class History:
             entries = json.loads(stored).items()
             points = {p: Point(p, kind=kind, choices=tuple(c)) for p, (_, _, kind, c) in entries}
             columns = {p: (schema.SNAPSHOT + e[0], schema.SNAPSHOT + e[1]) for p, e in entries}
-            self._layouts[number] = StoredLayout(run, file, text, points, columns)
+            self._layouts[number] = StoredLayout(
+                run, file, text, points, columns, self._release(run)
+            )
         return self._layouts[number]
+
+    def _release(self, run: float) -> str:
+        query = "SELECT release FROM runs WHERE started = ?"
+        has_runs = schema.has_table(self.database, "runs")
+        found = self.database.execute(query, (run,)).fetchall() if has_runs else []
+        return str(found[-1][0]) if found else schema.FIRST_RELEASE
 
     def layouts(self) -> list[StoredLayout]:
         """Oldest first."""

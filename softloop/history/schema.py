@@ -43,6 +43,16 @@ CREATE INDEX spans_by_time ON spans (end);
 CREATE INDEX events_by_time ON events (end);
 """
 
+# Release 0.1.0 wrote none of these, so a reader must do without them.
+LATER_TABLES = """
+CREATE TABLE IF NOT EXISTS runs (
+    id INTEGER PRIMARY KEY, started REAL,  -- as in `layouts.run`
+    emulated INTEGER, release TEXT,
+    events INTEGER  -- the rowid of the last event before it
+);
+"""
+FIRST_RELEASE = "0.1.0"
+
 
 def check_format(database: sqlite3.Connection, path: Path) -> int:
     """The database's format: 0 while it is empty."""
@@ -50,6 +60,11 @@ def check_format(database: sqlite3.Connection, path: Path) -> int:
     if found > FORMAT:
         raise BadInput(f"{path} has format {found}, from a later release of softloop")
     return found
+
+
+def has_table(database: sqlite3.Connection, name: str) -> bool:
+    query = "SELECT 1 FROM sqlite_master WHERE name = ?"
+    return bool(database.execute(query, (name,)).fetchall())
 
 
 def pack_rows(rows: Rows) -> bytes:

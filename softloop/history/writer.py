@@ -14,6 +14,7 @@ import numpy as np
 from softloop.config.sections import HistorySettings
 from softloop.config.text import without_passwords
 from softloop.history import schema
+from softloop.release import RELEASE
 from softloop.runtime.frames import Frame, Layout
 from softloop.storage.files import set_aside
 
@@ -120,6 +121,12 @@ class HistoryWriter:
                 "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 250; "
                 "PRAGMA journal_size_limit = 1000000"
             )
+            database.executescript(schema.LATER_TABLES)
+            with database:
+                database.execute(
+                    "INSERT INTO runs SELECT NULL, ?, ?, ?, ifnull(max(rowid), 0) FROM events",
+                    (self._run.started, self._run.emulated, RELEASE),
+                )
         except BaseException:
             database.close()
             raise

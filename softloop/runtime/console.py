@@ -4,21 +4,18 @@ import contextlib
 import logging
 import os
 import queue
-import re
 import shutil
 import sys
 import threading
 from collections.abc import Sequence
 
-from softloop.formatting import format_table
-
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+from softloop.formatting import LineFormatter, format_table
 
 
 class Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+        self.setFormatter(LineFormatter("%(asctime)s %(message)s", "%H:%M:%S"))
         self.is_live = sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
         self._queue: queue.Queue[str | list[str] | None] = queue.Queue(2000)
         self._lost = 0
@@ -32,7 +29,7 @@ class Console(logging.Handler):
             if self._lost:
                 self._queue.put_nowait(f"({self._lost} log lines were lost to a blocked terminal)")
                 self._lost = 0
-            self._queue.put_nowait(_CONTROL.sub("?", self.format(record)))
+            self._queue.put_nowait(self.format(record))
         except queue.Full:
             self._lost += 1
 
@@ -40,7 +37,7 @@ class Console(logging.Handler):
         """Keep this table below the log lines."""
         if self._queue.empty():
             width, height = shutil.get_terminal_size()
-            lines = ["", *_CONTROL.sub("?", format_table(rows)).split("\n")]
+            lines = ["", *format_table(rows).split("\n")]
             self._queue.put_nowait([line[: width - 1] for line in lines[: max(height - 2, 1)]])
 
     def finish(self) -> None:

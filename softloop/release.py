@@ -1,0 +1,3 @@
+"""This release's number, for processes that should not import the packaging machinery."""
+
+RELEASE = "0.2.0"
