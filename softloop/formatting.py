@@ -10,8 +10,8 @@ from typing import Any, TextIO, cast
 
 # What moves the cursor, starts a line or an escape code, or turns the writing direction.
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-# A carriage return may end a line of CSV, or begin a line of progress.
-_CONTROL_BUT_LAYOUT = re.compile(rf"(?![\t\n]|\r\n|\A\r){_CONTROL.pattern}")
+# A carriage return may end a line of CSV, or begin a line of progress or its erasure.
+_CONTROL_BUT_LAYOUT = re.compile(rf"(?![\t\n]|\r\n|\A\r|(?<=\A\r)\x1b\[K\Z){_CONTROL.pattern}")
 _TRACEBACK = "Traceback (most recent call last):"
 
 
