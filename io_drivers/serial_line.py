@@ -6,7 +6,7 @@ import errno
 import os
 import threading
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Annotated
 
@@ -26,7 +26,7 @@ _CAUSES = {
     '$USER", then log in again',
     errno.EAGAIN: "another program is using it. Close that one first",
     errno.EBUSY: "another program is using it. Close that one first",
-    errno.EINVAL: "it does not accept this baud, parity or stop_bits",
+    errno.EINVAL: "it does not accept this baud, parity, data_bits or stop_bits",
     errno.EISDIR: "it is not a serial port",
     errno.ENOTTY: "it is not a serial port",
 }
@@ -58,6 +58,7 @@ class SerialLine:
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self._is_tty = os.name == "posix" and not name.startswith(SOCKET_PREFIX)
         self.received = bytearray()
         self.received_at = 0.0
         self.failure = ""
@@ -65,19 +66,24 @@ class SerialLine:
         self._thread = ThreadPoolExecutor(1, "serial")  # opens, closes, and writes if need be
         self._port: serial.Serial | None = None
         self._descriptor: int | None = None
-        self._discarded = False
+        self._unlock: Callable[[], None] | None = None
+        self._collected = False
         self._reader: threading.Thread | None = None
         self._arrival: asyncio.Future[None] | None = None
 
-    async def open(self, baud: int, parity: str = "N", stop_bits: int = 1) -> None:
+    async def open(
+        self, baud: int, parity: str = "N", stop_bits: int = 1, data_bits: int = 8
+    ) -> None:
         """Open the port for this process alone. `close` must follow, even if this fails."""
         try:
-            await self._loop.run_in_executor(self._thread, self._open, baud, parity, stop_bits)
+            await self._loop.run_in_executor(
+                self._thread, self._open, baud, parity, stop_bits, data_bits
+            )
         except Exception as error:  # termios.error among them, which Windows does not have
             self.failure = f"cannot open {self.name}: {_cause(error)}"
             raise DeviceError(self.failure) from None
         assert self._port
-        if os.name == "posix" and not self.name.startswith(SOCKET_PREFIX):
+        if self._is_tty:
             self._descriptor = self._port.fileno()
             self._loop.add_reader(self._descriptor, self._read_ready)
         else:
@@ -95,11 +101,18 @@ class SerialLine:
         if self.failure:
             raise DeviceError(self.failure)
 
-    def discard(self) -> None:
-        """Forget all that has arrived, so that none of it passes for the next answer."""
+    def collect(self) -> None:
+        """Add to `received` what the system holds and the event loop has not yet seen."""
         if self._descriptor is not None and not self.failure:
             with contextlib.suppress(OSError):
-                self._discarded |= bool(os.read(self._descriptor, BUFFER_LIMIT))
+                if data := os.read(self._descriptor, BUFFER_LIMIT):
+                    self._collected = True
+                    self.received += data
+                    del self.received[:-BUFFER_LIMIT]
+
+    def discard(self) -> None:
+        """Forget all that has arrived, so that none of it passes for the next answer."""
+        self.collect()
         self.received.clear()
 
     async def wait(self, deadline: float) -> bool:
@@ -122,20 +135,28 @@ class SerialLine:
         self._thread.shutdown(wait=False)
         await asyncio.shield(asyncio.wrap_future(closed))
 
-    def _open(self, baud: int, parity: str, stop_bits: int) -> None:
+    def _open(self, baud: int, parity: str, stop_bits: int, data_bits: int) -> None:
         self._port = serial.serial_for_url(
             self.name,
             baudrate=baud,
+            bytesize=data_bits,
             parity=parity,
             stopbits=stop_bits,
             timeout=0.05,
             write_timeout=1,
             exclusive=True,
         )
+        if self._is_tty:
+            from io_drivers.port_lock import PortLock
+
+            with contextlib.suppress(OSError):  # better unlocked than without the safe values
+                self._unlock = PortLock(self._port.fileno()).release
 
     def _close(self) -> None:
         if self._reader:
             self._reader.join()
+        if self._unlock:
+            self._unlock()
         if port := self._port:
             with contextlib.suppress(Exception):  # an unplugged port fails in many ways
                 if port.out_waiting:  # or closing would wait half a minute for it to drain
@@ -162,8 +183,8 @@ class SerialLine:
             data = b""
         if data:
             self._take(data)
-        elif self._discarded:
-            self._discarded = False  # the loop saw bytes that `discard` has taken since
+        elif self._collected:
+            self._collected = False  # the loop saw bytes that `collect` has taken since
         else:
             self._fail()
 
