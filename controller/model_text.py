@@ -4,23 +4,24 @@ sum     = term {("+" | "-") term}
 term    = run {("*" | "/") run}
 run     = ["+" | "-"] power {power}       side by side binds tighter than "/"
 power   = atom ["^" whole number]
-atom    = number | "s" | "(" sum ")" | "exp" "(" sum ")" | "e" "^" exponent
+atom    = number | "s" | "(" sum ")" | "exp" "(" sum ")" | "e" ["^"] exponent
+        | "\\frac" "(" sum ")" "(" sum ")"
 """
 
 import re
 
 from controller.durations import parse_number, unit_in_seconds
 from controller.errors import BadInput
+from controller.model_spelling import plain_model
 from controller.transfer_function import MAX_ORDER, TransferFunction
 
 MAX_LENGTH = 1000
 MAX_NESTING = 20
 
-_TOKEN = re.compile(r"(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?|exp|\S")
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00b7": "*", "\u00d7": "*", "\u00b2": "^2", "\u00b3": "^3"}
-    | dict(zip("[]{}", "()()", strict=True))
-)
+EXAMPLE = "2.5*exp(-3s)/(10s+1)"
+
+# In "2e-0.5s" the "e" starts a delay, since a power of ten is a whole number.
+_TOKEN = re.compile(r"(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d++(?![.,]\d))?|exp|\\frac|\S")
 _ONE = TransferFunction([1])
 _S = TransferFunction([1, 0])
 
@@ -30,9 +31,11 @@ def parse_model(text: str, time_unit: str = "s") -> TransferFunction:
     if len(text) > MAX_LENGTH:
         raise BadInput(f"the model is longer than the limit of {MAX_LENGTH} characters")
     try:
-        model = _Parser(text).whole().slowed(unit_in_seconds(time_unit))
+        model = _Parser(plain_model(text)).whole().slowed(unit_in_seconds(time_unit))
     except BadInput as error:
-        raise BadInput(f'cannot read the model "{text}": {error}') from None
+        raise BadInput(
+            f'cannot read the model "{text}": {error}. A model looks like "{EXAMPLE}"'
+        ) from None
     if not model.is_proper:
         raise BadInput(
             f'the model "{text}" is improper: its numerator has degree {len(model.numerator) - 1} '
@@ -51,7 +54,7 @@ def parse_model(text: str, time_unit: str = "s") -> TransferFunction:
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self.tokens = _TOKEN.findall(text.lower().translate(_TYPOGRAPHY).replace("**", "^"))
+        self.tokens = _TOKEN.findall(text)
         self.tokens.reverse()
         self.depth = 0
 
@@ -124,9 +127,12 @@ class _Parser:
         if self.take("exp"):
             return _delay(self.bracket())
         if self.take("e"):
-            if not self.take("^"):
+            # Copying from a page loses the raising of the exponent.
+            if not self.take("^") and self.next != "-":
                 raise self.unexpected('"^" after "e"')
             return _delay(self.bracket() if self.next == "(" else self.bare_exponent())
+        if self.take("\\frac"):
+            return self.bracket() / self.bracket()
         raise self.unexpected('a number, "s", "(" or "exp"')
 
     def bare_exponent(self) -> TransferFunction:

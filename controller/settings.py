@@ -14,7 +14,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from controller.durations import parse_duration, parse_number, unit_in_seconds
+from controller.durations import parse_duration, parse_number, unit_symbol
 from controller.errors import BadInput, Location, SettingsError, did_you_mean
 from controller.model_text import parse_model
 from controller.transfer_function import TransferFunction
@@ -23,6 +23,20 @@ from controller.transfer_function import TransferFunction
 LARGEST_NUMBER = 1e15
 
 _NAME = re.compile(r"[^\W\d][\w-]{0,63}")
+
+# What other controllers and textbooks call a key, where the spelling would not lead to it.
+_OTHER_NAMES = {
+    "setpoint": ("sp", "sv", "ref", "reference", "target"),
+    "pv": ("measurement", "process_value", "process_variable", "feedback", "sensor", "input"),
+    "kc": ("p", "k", "gain", "proportional"),
+    "ti": ("i", "tn", "tau_i", "integral", "integral_time", "reset_time"),
+    "td": ("d", "tv", "tau_d", "derivative", "derivative_time", "rate_time"),
+    "period": ("dt", "ts", "sample_time", "scan_time", "cycle_time", "interval"),
+    "limits": ("min", "max", "out_min", "out_max", "output_limits", "clamp"),
+    "range": ("min", "max", "span"),
+    "model": ("tf", "g", "transfer_function"),
+    "host": ("ip", "ip_address"),
+}
 
 
 class Settings(BaseModel):
@@ -57,7 +71,7 @@ def _explain(model: type[Settings], error: dict[str, Any]) -> tuple[Location, st
     if cause is not None:
         return where, str(cause)
     if error["type"] == "extra_forbidden":
-        return where, f"unknown key.{did_you_mean(str(where[-1]), _keys_at(model, where[:-1]))}"
+        return where, f"unknown key.{_key_hint(str(where[-1]), _keys_at(model, where[:-1]))}"
     if error["type"] == "missing":
         return where, "this key is required"
     if error["type"] == "literal_error":
@@ -68,6 +82,11 @@ def _explain(model: type[Settings], error: dict[str, Any]) -> tuple[Location, st
         return where, f"expected a table of keys, not {error['input']!r:.60}"
     message = error["msg"].replace("Input should", "must").replace("a valid tuple", "a list")
     return where, f"{message}, not {error['input']!r:.60}"
+
+
+def _key_hint(unknown: str, keys: list[str]) -> str:
+    meant = (key for key, names in _OTHER_NAMES.items() if key in keys and unknown.lower() in names)
+    return did_you_mean(next(meant, unknown), keys)
 
 
 def _keys_at(model: type[Settings], location: Location) -> list[str]:
@@ -121,11 +140,6 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-def _time_unit(unit: str) -> str:
-    unit_in_seconds(unit)
-    return unit
-
-
 def _model(value: object, info: ValidationInfo) -> TransferFunction:
     if isinstance(value, TransferFunction):
         return value
@@ -150,6 +164,6 @@ Pair = Annotated[tuple[float, float], PlainValidator(_pair)]
 Range = Annotated[Pair, AfterValidator(_rising)]
 Source = Annotated[float | str, PlainValidator(_source)]
 """A constant, or the name of a signal."""
-TimeUnit = Annotated[str, AfterValidator(_time_unit)]
+TimeUnit = Annotated[str, AfterValidator(unit_symbol)]
 Model = Annotated[TransferFunction, PlainValidator(_model)]
 """Model text. Declare a `time_unit` key above it to let the table set its unit."""

@@ -21,6 +21,26 @@ _MARKS = (
 _STRING = r'"""(?:\\.|[^\\])*?"{3,5}|' r"'''.*?'{3,5}|" r'"(?:\\.|[^"\\\n])*"|' r"'[^'\n]*'"
 _TOKEN = re.compile(rf"{_STRING}|#[^\n]*|[\w+:-]+|\n|\S", re.DOTALL)
 _DECIMAL_COMMA = re.compile(r"(?m)^([ \t]*[\w-]+[ \t]*=[ \t]*[-+]?\d+),(\d+[ \t]*(?:#.*)?)$")
+# "C:\temp" is valid TOML, but holds a tab.
+_MANGLED_PATH = re.compile(r'"[C-Z]:\\[btnfr]\w')
+
+_BACKSLASH_HINT = "A backslash in double quotes is an escape. Use single quotes, as in 'C:\\logs'."
+_HINTS = (
+    (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point and no thousands separator."),
+    ("[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes ("), not typographic ones.'),
+    ("[\u00a0\u2212\u2013]", "The line holds a no-break space or a typographic minus: retype it."),
+    (r'"[^"]*\\', _BACKSLASH_HINT),
+    (r"(?i)=\s*(?:true|false|yes|no|on|off)\s*(?:$|[#,}])", "Write true or false, in lower case."),
+    (r"(?i)=\s*(?:none|null|nil)?\s*(?:$|#)", "Give the key a value, or leave the line out."),
+    (r"^;|(?:^|\s)//|=[^\"']*;", 'A comment starts with "#", and no line ends with ";".'),
+    (r"^[\w-]+\s*:", 'Write "=" between a key and its value.'),
+    (r"[=\[,]\s*[-+]?(?:\.\d|\d+\.(?![\w.]))", "A decimal point needs a digit on each side."),
+    (r"=\s*[-+]?0\d+\s*(?:$|#)", "Write numbers without leading zeros."),
+    (r"=\s*[-+]?[\d.]+\s*[%\u00b0]", "Write the number without its unit."),
+    (r"=\s*\([-+\d.,\s]*\)\s*$", "A list goes in square brackets, as in range = [0, 100]."),
+    (r"=\s*(?:\d+\.\d+\.\d|[^\"']*s\s*[+)])", "Addresses and models go in quotes."),
+    (r"=\s*[\d.]*\s*[A-Za-z/]", 'Text and durations go in quotes, as in period = "50ms".'),
+)
 
 
 def marked_encoding(data: bytes) -> str | None:
@@ -43,11 +63,23 @@ def read_text(path: Path) -> tuple[str, str]:
     try:
         return data.decode(encoding), encoding
     except UnicodeDecodeError as error:
+        if encoding == "utf-8" and _is_western_code_page(data):
+            return data.decode("cp1252"), "cp1252"
         line = data.count(b"\n", 0, error.start) + 1
         raise BadInput(
             f"{path}:{line}: byte 0x{data[error.start]:02X} is not {encoding.upper()} text: "
             "save the file as UTF-8"
         ) from None
+
+
+def _is_western_code_page(data: bytes) -> bool:
+    """Whether this is what Notepad calls ANSI, and not another script or damaged UTF-8."""
+    text = data.decode("cp1252", errors="replace")
+    if "\ufffd" in text or re.search(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}", data):
+        return False
+    # Cyrillic, Greek and Asian words are whole runs of high bytes. In comments they do no harm.
+    tokens = (token for token in _TOKEN.findall(text) if not token.startswith("#"))
+    return not re.search(r"[^\x00-\x7f]{4}", "".join(tokens))
 
 
 def tidy(text: str) -> str:
@@ -71,6 +103,10 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         depth += 1 if bracket in "[{" else -1
         if depth > MAX_NESTING:
             raise BadInput(f"{name}: brackets nest deeper than the limit of {MAX_NESTING}")
+    for token in _TOKEN.finditer(text) if _MANGLED_PATH.search(text) else ():
+        if _MANGLED_PATH.match(token[0]):
+            number = text.count("\n", 0, token.start()) + 1
+            raise BadInput(f"{name}:{number}: {token[0][:100]}: {_BACKSLASH_HINT}")
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -79,20 +115,14 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         number = int(found[0]) if (found := re.search(r"\d+", place)) else len(lines)
         line = lines[number - 1].strip()
         raise BadInput(
-            f"{name}:{number}: not valid TOML: {cause}: {line[:100]}{_hint(line)}"
+            f"{name}:{number}: not valid TOML: {cause}: {line[:100]}{_hint(cause, line)}"
         ) from None
 
 
-def _hint(line: str) -> str:
-    if re.search(r"=\s*[-+]?\d+,\d", line):
-        return "\nWrite numbers with a decimal point and no thousands separator."
-    if re.search("[\u201c\u201d\u2018\u2019]", line):
-        return '\nUse straight quotes ("), not typographic ones.'
-    if "\u00a0" in line or "\u2212" in line:
-        return "\nThe line holds a no-break space or a typographic minus: retype it."
-    if re.search(r"=\s*[\d.]*\s*[A-Za-z]", line):
-        return '\nText and durations go in quotes, as in period = "50ms".'
-    return ""
+def _hint(cause: str, line: str) -> str:
+    if cause.startswith("Cannot"):
+        return "\nA key or a table may be given only once."
+    return next((f"\n{hint}" for pattern, hint in _HINTS if re.search(pattern, line[:500])), "")
 
 
 def line_of(text: str, location: Location) -> int:

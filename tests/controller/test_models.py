@@ -84,7 +84,7 @@ def test_durations(text, seconds):
     assert parse_duration(text) == seconds
 
 
-@pytest.mark.parametrize("text", ["5 mins", "1,500s", "fast", True, math.inf, math.nan, [1]])
+@pytest.mark.parametrize("text", ["5 m", "1,500s", "fast", True, math.inf, math.nan, [1]])
 def test_what_is_no_duration_is_refused(text):
     with pytest.raises(BadInput):
         parse_duration(text)

@@ -30,7 +30,7 @@ TANK = (support.ROOT / "configs" / "tank_cascade.toml").read_text()
         ("kc = 5.8", "kc = true", "expected a number"),
         ("kc = 5.8", "kc = 5,800", "decimal point"),
         ("kc = 5.8", 'mode = "atuo"', 'Did you mean "auto"'),
-        ('ti = "14s"', 'ti = "14 sec"', "no unit of time"),
+        ('ti = "14s"', 'ti = "14 sek"', "no unit of time"),
         ('ti = "14s"', "ki = 2", "not both"),
         ('period = "50ms"', "period = 50ms", "go in quotes"),
         ('period = "50ms"', "period = 0", "greater than or equal"),
@@ -84,7 +84,7 @@ def test_a_file_as_windows_saves_it_reads_like_a_clean_one(tmp_path, data):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (TANK.replace('"%"', '"\u00b0C"').encode("cp1252"), ":19: byte 0xB0 .*UTF-8"),
+        (TANK.replace('"%"', '"литр"').encode("cp1251"), ":19: byte 0xEB .*UTF-8"),
         (b"x = " + b"[" * 100_000, "nest deeper"),
         (b"#" * 5_000_000, "over the limit"),
         (b"", "period: this key is required"),
