@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.errors import BadInput
+from softloop.identification.time_units import SECONDS_BY_WORD
 
 Floats = NDArray[np.float64]
 
@@ -23,7 +24,16 @@ _GROUPED = re.compile(r"\d{1,3}(?:[.,]\d{2,3})*[.,]\d{3}")
 _SWITCH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"(?:[a-z]{3,9},? )?(\d{1,4}|[a-z]{3,9})[-/. ]+(\d{1,2}|[a-z]{3,9})[-/., ]+(\d{1,4})"
-_CLOCK = r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)? ?([ap]m)? ?(z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?"
+_CLOCK = (
+    r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+|(?<=:\d\d:\d\d):\d{3})?"
+    r" ?([ap]m)? ?(z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%1]?|[°*]?[cfk]|deg ?[cf]?|[mk]?[avw]|[mc]?m|m?bar|[km]?pa|psi|rpm|hz|\S+/\S+"
+    r"|hh:mm.*|(?:milli|kilo)?(?:volt|amp|ampere|watt|met(?:er|re)|lit(?:er|re)|gram)s?|kg|ppm|pct"
+    r"|percent|celsius|fahrenheit|kelvin|degrees?(?: [cf])?|counts|sequence|%rh|[lg]pm",
+    re.IGNORECASE,
+)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 _STAMP = re.compile(rf"(?:{_DATE}(?:(?:t|_|,? +)(?=\d)|$))?(?:{_CLOCK})?", re.IGNORECASE)
 
@@ -47,6 +57,15 @@ def is_stamp(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None or is_stamp(cell) or cell.lower() in _SWITCH
+
+
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(cell) is not None or cell.lower() in SECONDS_BY_WORD
+
+
+def unit_after_number(cell: str) -> str:
+    match = _NUMBER.fullmatch(cell)
+    return (match[4] or "") if match else ""
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -101,6 +120,21 @@ def read_stamps(cells: Sequence[str], lines: Sequence[int], unit: float | None) 
         readings.append(clock + [(days[p] - first) * 86400 if p else math.nan for p in dates])
     # Of 01/02 and 02/01, the wrong reading has impossible dates or jumps a month at midnight.
     return min(readings, key=_implausibility)
+
+
+def seconds_between(first: str, later: str) -> float:
+    """`later` may leave out the date, for the next such time of day, and the zone of `first`."""
+    start, end = _STAMP.fullmatch(first), _STAMP.fullmatch(later)
+    if start is None or end is None:
+        return math.nan
+    if start[4] and not (end[9] or end[10]):
+        first = first[: max(start.end(group) for group in range(4, 9))]
+    elif not (start[9] or start[10]) and (end[9] or end[10]):
+        raise BadInput(f'the log has no time zone, so leave it out of "{later}"')
+    if start[1] and end[1]:
+        return float(np.diff(read_stamps([first, later], [1, 1], 60.0))[0])
+    clocks = [_clock(m, 1, 60.0) for text in (first, later) if (m := _STAMP.fullmatch(text))]
+    return (clocks[1] - clocks[0]) % 86400
 
 
 def _implausibility(seconds: Floats) -> tuple[int, float]:

@@ -9,40 +9,45 @@ from controller.errors import BadInput, did_you_mean
 from softloop.identification.cells import Floats
 from softloop.identification.file_formats import plain
 from softloop.identification.table import Column
+from softloop.identification.time_units import SECONDS_BY_WORD, words
 
 Choice = str | int | None
 Reader = Callable[[Column], Floats]
 
-_TIME_UNITS = {
-    1e-9: {"ns"},
-    1e-6: {"us", "\u03bcs", "micros", "microseconds"},
-    1e-3: {"ms", "msec", "millis", "milliseconds"},
-    1.0: {"s", "sec", "secs", "second", "seconds"},
-    60.0: {"min", "mins", "minute", "minutes"},
-    3600.0: {"h", "hr", "hrs", "hour", "hours"},
-    86400.0: {"d", "day", "days"},
-}
-_TIME = {"time", "timestamp", "datetime", "elapsed", "epoch", "zeit", "tiempo", "temps", "tid"}
-_COUNTER = {"index", "sample", "n", "k", "i", "row", "no", "nr", "id", "count", "scan", "unnamed"}
-_SETPOINT = {"r", "sp", "setpoint", "set", "ref", "reference", "target", "sv"}
+_TIME = {"time", "timestamp", "datetime", "elapsed", "epoch", "tout", "uptime", "zeit", "tiempo"}
+_TIME |= {"temps", "tempo", "tid", "tijd", "czas", "время", "时间", "時間"}
+_COUNTER = {"index", "idx", "sample", "samples", "n", "k", "i", "row", "no", "nr", "id", "count"}
+_COUNTER |= {"scan", "unnamed", "sequence", "seq", "record", "line", "point", "number", "counter"}
+_COUNTER |= {"iteration", "cycle", "frame", "muestra", "nummer"}
+_SETPOINT = {"sp", "setpoint", "set", "ref", "reference", "target", "sv", "sollwert", "consigna"}
 _INPUT = {"u", "input", "mv", "op", "co"}
 _OUTPUT = {"y", "pv", "measurement", "measured"}
 _ACTUATOR = {"valve", "heater", "control", "pwm", "duty", "pump", "command", "drive"}
 _QUALITY = {"quality", "status"}
 
 
-def words(name: str) -> set[str]:
-    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower()))
-
-
 def is_quality(column: Column) -> bool:
     return bool(words(column.name) & _QUALITY)
 
 
-def time_unit_of(column: Column) -> float | None:
-    """The unit in a column's name or unit row, in seconds."""
-    said = words(f"{column.name} {column.unit}")
-    return next((seconds for seconds, names in _TIME_UNITS.items() if said & names), None)
+def is_named_as_counter(column: Column) -> bool:
+    return bool(words(column.name) & _COUNTER) or is_counter_unit(column) or column.name == "#"
+
+
+def is_counter_unit(column: Column) -> bool:
+    return column.unit.lower() in ("sequence", "samples", "index")
+
+
+def is_named_as_time(column: Column, read: Reader) -> bool:
+    said = words(column.name)
+    units = SECONDS_BY_WORD.keys() - {"h", "d"}
+    if "t" in said:
+        bare = not re.search(r"\d", column.name) and said - {"t"} <= units | {"h"}
+        if not bare or len(said) > 1 or "t" in column.name:
+            return bare
+        # A capital T is usually a temperature.
+        return column.position == 1 and _is_clocklike(read(column))
+    return (bool(said & _TIME) and "." not in column.name) or (bool(said) and said <= units)
 
 
 def pick(columns: Sequence[Column], choice: str | int, flag: str) -> Column:
@@ -63,29 +68,30 @@ def pick(columns: Sequence[Column], choice: str | int, flag: str) -> Column:
     for column in columns:
         if wanted == str(column.position):
             return column
+    found = [c for c in columns if wanted and _folded(wanted) in map(_folded, c.other_names)]
+    if len(found) == 1:
+        return found[0]
     hint = did_you_mean(wanted, [column.name for column in columns if column.name])
-    raise BadInput(f'{flag}: no column "{wanted}".{hint or f" There are {_listed(columns)}."}')
+    raise BadInput(f'{flag}: no column "{wanted}".{hint or f" There are {listed(columns)}."}')
 
 
-def guess_time(columns: Sequence[Column], read: Reader) -> Column:
+def guess_time(columns: Sequence[Column], read: Reader) -> Column | None:
+    """The clock, or a column that runs like one."""
     stamps = [column for column in columns if column.holds_stamps]
     numeric = [column for column in columns if column.holds_numbers]
-    named = [column for column in numeric if _is_named_as_time(column)]
+    named = [column for column in numeric if is_named_as_time(column, read)]
     if stamps and all(column.cells == stamps[0].cells for column in stamps):
         if ":" in "".join(stamps[0].sample) or not named:
             return stamps[0]
     elif stamps:
-        raise BadInput(f"{_listed(stamps)} all hold timestamps. Choose one with --time")
-    if not named and len(numeric) > 2 and not words(numeric[0].name) & _COUNTER:
+        raise BadInput(f"{listed(stamps)} all hold timestamps. Choose one with --time")
+    if not named and len(numeric) > 2:
         named = numeric[:1] if _is_clocklike(read(numeric[0])) else []
     elif len(named) > 1:
         named = [column for column in named if _is_clocklike(read(column))]
-    if len(named) != 1:
-        raise BadInput(
-            f"cannot tell which of {_listed(columns)} is the time. "
-            "Name it with --time, or give the time between rows with --period"
-        )
-    return named[0]
+    if len(named) > 1:
+        raise BadInput(f"cannot tell which of {listed(named)} is the time. Name it with --time")
+    return named[0] if named else None
 
 
 def guess_signals(
@@ -99,10 +105,12 @@ def guess_signals(
         for column in columns
         if column.holds_numbers
         and column not in (given_input, given_output)
-        and not words(column.name) & _SETPOINT
+        and not _is_setpoint(column)
         and not is_quality(column)
-        and not _is_named_as_time(column)
-        and not ((not column.name or words(column.name) <= _COUNTER) and _counts(read(column)))
+        and not is_named_as_time(column, read)
+        and not (
+            (words(column.name) <= _COUNTER or is_counter_unit(column)) and _counts(read(column))
+        )
     ]
     needed = 1 if given_input or given_output else 2
     if len(candidates) > needed:
@@ -110,7 +118,7 @@ def guess_signals(
     outputs = [given_output] if given_output else _named(candidates, _OUTPUT)
     inputs = [given_input] if given_input else _named(candidates, _INPUT)
     # "output" is the plant's beside an "input", and the controller's beside a "pv".
-    either = [c for c in _named(candidates, {"output", "out"}) if c not in inputs + outputs]
+    either = [c for c in _named(candidates, {"output", "out", "cv"}) if c not in inputs + outputs]
     if outputs and not inputs:
         inputs = either
     elif inputs and not outputs:
@@ -125,17 +133,50 @@ def guess_signals(
     if len(inputs) != 1 or len(outputs) != 1 or inputs[0] is outputs[0]:
         likely = candidates if len(columns) > 20 and len(candidates) > 1 else columns
         raise BadInput(
-            f"cannot tell the plant's input and output among {_listed(likely)}. "
+            f"cannot tell the plant's input and output among {listed(likely)}. "
             "Name them with --input and --output"
         )
+    if needed == 2 and _is_named_from_the_controller(inputs[0], outputs[0], columns, read):
+        return outputs[0], inputs[0]
     return inputs[0], outputs[0]
+
+
+def guess_setpoint(columns: Sequence[Column], output: Column) -> Column | None:
+    """The one column that is named as the setpoint of `output`."""
+    found = [column for column in columns if column.holds_numbers and _is_setpoint(column)]
+    owners = (output.name, output.name.rpartition(".")[0], "")
+    found = [column for column in found if column.name.rpartition(".")[0] in owners]
+    if len(found) > 1:
+        found = [c for c in found if c.name.rpartition(".")[2].lower() in _SETPOINT]
+    return found[0] if len(found) == 1 else None
+
+
+def _is_setpoint(column: Column) -> bool:
+    # The textbook's r, but not the last letter of a tag such as A401_R.
+    is_r = re.match(r"r\d?(?![^\W_]|-)", column.name.rpartition(".")[2], re.IGNORECASE)
+    return bool(is_r or words(column.name) & _SETPOINT)
+
+
+def _is_named_from_the_controller(
+    input: Column, output: Column, columns: Sequence[Column], read: Reader
+) -> bool:
+    """Arduino's PID library calls the measurement Input, and what drives the plant Output."""
+    if "input" not in words(input.name) or "output" not in words(output.name):
+        return False
+    setpoint = guess_setpoint(columns, input)
+    if stepped := _stepped([input, output], read, least=0.15 if setpoint else 0.4):
+        return stepped[0] is output
+    if setpoint is None:
+        return False
+    target, *levels = (np.nanmedian(read(column)) for column in (setpoint, input, output))
+    return bool(abs(levels[0] - target) < abs(levels[1] - target))
 
 
 def _folded(name: str) -> str:
     return re.sub(r"[\s_]+", " ", name).strip().casefold()
 
 
-def _listed(columns: Sequence[Column]) -> str:
+def listed(columns: Sequence[Column]) -> str:
     more = f" and {len(columns) - 20} more" if len(columns) > 20 else ""
     return ", ".join(column.label for column in columns[:20]) + more
 
@@ -144,16 +185,6 @@ def _named(columns: Sequence[Column], names: set[str]) -> list[Column]:
     """Of columns with the same contents, such as an input and its loop's pv, only the first."""
     found = [column for column in columns if words(column.name.rpartition(".")[2]) & names]
     return [c for i, c in enumerate(found) if all(c.cells != other.cells for other in found[:i])]
-
-
-def _is_named_as_time(column: Column) -> bool:
-    said = words(column.name)
-    units = set().union(*_TIME_UNITS.values()) - {"h", "d"}
-    if "t" in said:
-        # A capital T is usually a temperature.
-        bare = not re.search(r"\d", column.name) and said - {"t"} <= units | {"h"}
-        return bare and (len(said) > 1 or "t" in column.name or column.position == 1)
-    return (bool(said & _TIME) and "." not in column.name) or (bool(said) and said <= units)
 
 
 def _is_clocklike(values: Floats) -> bool:
@@ -170,7 +201,7 @@ def _counts(values: Floats) -> bool:
     return bool(np.all(np.diff(values) == 1))
 
 
-def _stepped(pair: Sequence[Column], read: Reader) -> list[Column]:
+def _stepped(pair: Sequence[Column], read: Reader, least: float = 0.15) -> list[Column]:
     """The column that moves in large steps while the other creeps, if there is one."""
     sizes = []
     for column in pair:
@@ -178,5 +209,5 @@ def _stepped(pair: Sequence[Column], read: Reader) -> list[Column]:
         values = values[np.isfinite(values)]
         jumps = np.abs(np.diff(values))
         sizes.append(np.median(jumps[jumps > 0]) / np.ptp(values) if jumps.any() else 1.0)
-    is_clear = max(sizes) > 0.15 and max(sizes) > 4 * min(sizes)
+    is_clear = max(sizes) > least and max(sizes) > 4 * min(sizes)
     return [pair[int(np.argmax(sizes))]] if is_clear else []

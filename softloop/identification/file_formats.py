@@ -1,4 +1,4 @@
-"""Turns a text file or a workbook into rows of cells, whatever its encoding and separator."""
+"""Turns text of any encoding and separator, a workbook or a .mat file into rows of cells."""
 
 import csv
 import io
@@ -6,32 +6,26 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 
 from controller.errors import BadInput, did_you_mean
 from softloop.config.text import marked_encoding
+from softloop.identification import captures
 from softloop.identification.cells import is_stamp, is_value
+from softloop.identification.mat_files import mat_rows
+from softloop.identification.rows import MAX_BYTES, MAX_CELLS, MAX_ROWS, Rows, number_cell
 
-MAX_BYTES = 50_000_000
-MAX_ROWS = 1_000_000
-MAX_WORKBOOK_CELLS = 4_000_000
+MAX_LINES_IN_A_CELL = 50
 
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
 _WORD = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows that hold anything, each with its line number."""
-
-    cells: list[list[str]]
-    lines: list[int]
-    # Without separators an empty cell leaves no trace, so a short row cannot be trusted.
-    space_aligned: bool = False
+# Rockwell's trends write 10:00:00;250 in a file that commas separate.
+_ROCKWELL_CLOCK = re.compile(r'(?<=[,\t])("?\d{1,2}:\d\d:\d\d);(?=\d{3}"?[,\t])')
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) ?"(?:[^"]|"")*+$')
+_CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+" ?(?:[,;\t|]|$)')
 
 
 def read_rows(path: Path, sheet: str | None = None) -> Rows:
@@ -43,6 +37,9 @@ def read_rows(path: Path, sheet: str | None = None) -> Rows:
         return _workbook_rows(data, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise BadInput("it is an old or encrypted Excel workbook. Save it as .xlsx or CSV")
+    is_binary_mat = path.suffix.lower() == ".mat" and 0 in data[:4]
+    if is_binary_mat or re.match(rb"MATLAB \d\.\d MAT-file|# Created by Octave", data):
+        return mat_rows(data)
     return _text_rows(_decode(data))
 
 
@@ -66,16 +63,54 @@ def _decode(data: bytes) -> str:
 
 
 def _text_rows(text: str) -> Rows:
-    lines = re.split(r"\r*\n|\r", plain(text).replace("\0", "").replace("\x1a", ""))
+    text = plain(text).replace("\0", "").replace("\x1a", "")
+    lines = re.split(r"\r*\n|\r", _ROCKWELL_CLOCK.sub(r"\1.", text))
     if len(lines) > MAX_ROWS + 100:
         raise BadInput(f"it is above the limit of {MAX_ROWS:,} rows. Cut it down to the test")
+    _join_quoted_lines(lines)
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
-    separator = _separator([line for _, line in filled[:: max(len(filled) // 60, 1)]])
-    rows = [(number, _split(line, separator)) for number, line in filled]
+    sample = [line for _, line in filled[:: max(len(filled) // 60, 1)]]
+    if captures.is_labelled(sample):
+        return captures.labelled_rows(filled)
+    prefixed = [captures.split_monitor_prefix(line) for line in sample]
+    if sum(bool(time) for time, _ in prefixed) > len(sample) / 2:
+        separator = _separator([rest for _, rest in prefixed])
+        rows = [(number, _split_monitor_line(line, separator)) for number, line in filled]
+    else:
+        separator = _separator(sample)
+        rows = [(number, _split(line, separator)) for number, line in filled]
     rows = [(number, cells) for number, cells in rows if any(cells)]
     if separator == " " and rows:
         _keep_names_whole(rows, lines)
     return Rows([cells for _, cells in rows], [number for number, _ in rows], separator == " ")
+
+
+def _join_quoted_lines(lines: list[str]) -> None:
+    """Put a row with line breaks in a quoted cell on its first line, and blank the others."""
+    for start in range(len(lines)):
+        end = start
+        while lines[start].count('"') % 2 and _OPEN_QUOTE.search(lines[start][-5000:]):
+            following = lines[end + 1 : start + MAX_LINES_IN_A_CELL]
+            closing = next((i for i, s in enumerate(following) if _CLOSING_QUOTE.match(s)), -1)
+            inside = following[: closing + 1]
+            # A stray quote must not swallow the rows that follow it.
+            if not inside or any(_starts_like_a_row(line) for line in inside):
+                break
+            lines[start] = " ".join([lines[start], *inside])
+            lines[end + 1 : end + 1 + len(inside)] = [""] * len(inside)
+            end += len(inside)
+
+
+def _starts_like_a_row(line: str) -> bool:
+    cells = re.split(r"[,;\t|]", line, maxsplit=3)[:3]
+    return len(cells) == 3 and all(is_value(cell.strip()) for cell in cells)
+
+
+def _split_monitor_line(line: str, separator: str) -> list[str]:
+    time, rest = captures.split_monitor_prefix(line)
+    cells = _split(rest, separator)
+    # The monitor also stamps the header that a sketch prints.
+    return [time if any(map(is_value, cells)) else "received", *cells]
 
 
 def _separator(sample: list[str]) -> str:
@@ -138,7 +173,7 @@ def _workbook_rows(data: bytes, sheet: str | None) -> Rows:
     found = {}
     for page in book.worksheets:
         if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-            if page.max_row * page.max_column > MAX_WORKBOOK_CELLS:
+            if page.max_row * page.max_column > MAX_CELLS:
                 raise BadInput(f'the sheet "{page.title}" is too large. Save the test as CSV')
             rows = [[_cell_text(value) for value in row] for row in page.values]
             lines = [number for number, row in enumerate(rows, 1) if any(row)]
@@ -154,6 +189,5 @@ def _cell_text(value: object) -> str:
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, float):
-        # The exponent marks the point as a decimal one, whatever text cells beside it use.
-        return f"{value:.16e}"
+        return number_cell(value)
     return "" if value is None else plain(str(value)).strip().strip("'")

@@ -1,22 +1,30 @@
 """Reads a logged test into time, input and output, and records what it took."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from controller.durations import format_duration, unit_in_seconds
+from controller.durations import format_duration, parse_duration, unit_in_seconds
 from controller.errors import BadInput
 from softloop.identification import columns as choose
-from softloop.identification.cells import Floats, decimal_mark, read_numbers, read_stamps
+from softloop.identification.cells import (
+    Floats,
+    decimal_mark,
+    is_stamp,
+    read_numbers,
+    seconds_between,
+)
 from softloop.identification.columns import Choice
 from softloop.identification.file_formats import read_rows
+from softloop.identification.historians import columns_by_tag
 from softloop.identification.table import MIN_ROWS, Column, Table, find_table
+from softloop.identification.time_column import read_clock
 
 _DECIMAL_MARKS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 _NO_READING = (-9999.0, -999.0, -99999.0, -999.9, -999.25, -32768.0)
-_MAX_TAGS = 200
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,27 @@ class Log:
     output_name: str
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    disturbances: dict[str, Floats] = field(default_factory=dict)
+    setpoint: Floats | None = None
+    # Known where the log gives its first instant twice, before and after a step.
+    input_before: float | None = None
+    first_stamp: str | None = None
+
+    def seconds_at(self, when: float | str) -> float:
+        """The time of a duration from the first row, a timestamp, or a time of day."""
+        if not (isinstance(when, str) and is_stamp(when.strip())):
+            return parse_duration(when)
+        if self.first_stamp is None:
+            raise BadInput(
+                f'the log has no timestamps, so "{when}" is not in it. '
+                "Give the time from its first row, as in 90s or 1h30min"
+            )
+        seconds = seconds_between(self.first_stamp, when.strip())
+        if math.isnan(seconds):
+            raise BadInput(f'"{when}" is no date. The log begins at {self.first_stamp}')
+        # A time of day just before the log means its start, not the following day.
+        is_clock = ":" in when[:3]
+        return seconds - 86400 if is_clock and seconds > max(self.time[-1], 43200) else seconds
 
 
 def read_log(
@@ -42,6 +71,7 @@ def read_log(
     time_unit: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    disturbances: Sequence[str | int] = (),
 ) -> Log:
     """Columns are names or positions from 1; those left out are guessed where that is safe."""
     if period is not None and (time is not None or not period > 0):
@@ -51,7 +81,7 @@ def read_log(
     unit = unit_in_seconds(time_unit) if time_unit else None
     try:
         reader = _LogReader(find_table(read_rows(path, sheet)), _DECIMAL_MARKS[decimal])
-        return reader.read(time, input, output, period, unit)
+        return reader.read(time, input, output, disturbances, period, unit)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
 
@@ -72,71 +102,104 @@ class _LogReader:
         return read_numbers(column.cells, self.table.lines, self.mark)
 
     def read(
-        self, time: Choice, input: Choice, output: Choice, period: float | None, unit: float | None
+        self,
+        time: Choice,
+        input: Choice,
+        output: Choice,
+        disturbances: Sequence[str | int],
+        period: float | None,
+        unit: float | None,
     ) -> Log:
-        columns = self.table.columns
-        if period is None:
-            clock = (
-                choose.guess_time(columns, self.numbers)
-                if time is None
-                else choose.pick(columns, time, "--time")
+        clock = read_clock(self.table, time, period, unit, self.numbers)
+        self.notes.append(clock.note)
+        self.warnings += clock.warnings
+        columns = [c for c in self.table.columns if all(c is not own for own in clock.columns)]
+        tags, note = columns_by_tag(columns, input) if period is None else ([], "")
+        if tags:
+            self.notes.append(note)
+        signals = self.signals(
+            tags or self.table.columns, tags or columns, input, output, disturbances
+        )
+        values = [self.readings(signal, clock.seconds) for signal in signals]
+        setpoint = self.setpoint([c for c in tags or columns if c not in signals], signals[1])
+        times, merged, before = self.on_one_clock(
+            clock.seconds, np.array(values + setpoint), by_tag=bool(tags)
+        )
+        names = [signal.name or signal.label for signal in signals]
+        is_stamped = clock.columns and clock.columns[0].holds_stamps
+        first_row = int(np.argmax(clock.seconds == times[0]))
+        if before is not None:
+            self.notes.append(
+                f"The first instant is logged twice: the input was {before:g} before."
             )
-            seconds = self.seconds(clock, unit)
-            columns = [column for column in columns if column is not clock]
-        else:
-            seconds = np.arange(len(self.table.lines), dtype=np.float64) * np.float64(period)
-            self.notes.append(f"Time: one row every {format_duration(period)}.")
-        tags = self.columns_by_tag(columns, input) if period is None else []
-        known = tags or self.table.columns
-        signals = choose.guess_signals(
-            tags or columns,
+        return Log(
+            times - times[0],
+            merged[0],
+            merged[1],
+            names[0],
+            names[1],
+            self.notes,
+            self.warnings,
+            disturbances=dict(zip(names[2:], merged[2:], strict=False)),
+            setpoint=merged[-1] if setpoint else None,
+            input_before=before,
+            first_stamp=clock.columns[0].cells[first_row] if is_stamped else None,
+        )
+
+    def signals(
+        self,
+        known: list[Column],
+        usable: list[Column],
+        input: Choice,
+        output: Choice,
+        disturbances: Sequence[str | int],
+    ) -> list[Column]:
+        """The input, the output and the disturbances."""
+        loads = [choose.pick(known, choice, "--disturbance") for choice in disturbances]
+        pair = choose.guess_signals(
+            [column for column in usable if column not in loads],
             None if input is None else choose.pick(known, input, "--input"),
             None if output is None else choose.pick(known, output, "--output"),
             self.numbers,
         )
-        if signals[0] is signals[1] or any(s not in (tags or columns) for s in signals):
+        if pair[0] is pair[1] or any(column not in usable for column in pair):
             raise BadInput("the time, the input and the output must be three different columns")
-        self.notes.append(f"Input: {signals[0].label}. Output: {signals[1].label}.")
-        values = np.array([self.readings(signal, seconds) for signal in signals])
+        for index, load in enumerate(loads):
+            if load not in usable or load in (*pair, *loads[:index]):
+                raise BadInput(
+                    f"--disturbance: {load.label} is already in use. Name another column"
+                )
+            if any(load.name and load.name == other.name for other in loads[:index]):
+                raise BadInput(f"--disturbance: two columns are named {load.label}. Rename one")
+        self.notes.append(f"Input: {pair[0].label}. Output: {pair[1].label}.")
+        return [*pair, *loads]
+
+    def setpoint(self, unused: list[Column], output: Column) -> list[Floats]:
+        """Its values, if there is one. Nobody asked for it, so it may not stop the reading."""
+        column = choose.guess_setpoint(unused, output)
+        try:
+            return [self.numbers(column)] if column else []
+        except BadInput:
+            return []
+
+    def on_one_clock(
+        self, seconds: Floats, values: Floats, by_tag: bool
+    ) -> tuple[Floats, Floats, float | None]:
+        """Rising times, each signal at those, and the input that the first instant began with."""
         # A historian may list one tag after the other, so each has its own order in time.
-        groups = [np.isfinite(v) for v in values] if tags else [np.isfinite(seconds)]
+        groups = [np.isfinite(v) for v in values] if by_tag else [np.isfinite(seconds)]
         parts = [self.in_order(seconds, values, g & np.isfinite(seconds)) for g in groups]
         times = np.unique(np.concatenate([part_times for part_times, _ in parts]))
-        merged = np.full((2, len(times)), math.nan)
+        if len(times) < MIN_ROWS:
+            raise BadInput(f"it has {len(times)} different times; a fit needs at least {MIN_ROWS}")
+        merged = np.full((len(values), len(times)), math.nan)
         for part_times, part_values in parts:
             for row, readings in zip(merged, part_values, strict=True):
                 present = np.isfinite(readings)
                 row[np.searchsorted(times, part_times[present])] = readings[present]
-        if len(times) < MIN_ROWS:
-            raise BadInput(f"it has {len(times)} different times; a fit needs at least {MIN_ROWS}")
-        names = [signal.name or signal.label for signal in signals]
-        return Log(
-            times - times[0], merged[0], merged[1], names[0], names[1], self.notes, self.warnings
-        )
-
-    def seconds(self, column: Column, unit: float | None) -> Floats:
-        if column.holds_stamps:
-            self.notes.append(f"Time: {column.label}, as timestamps.")
-            values, unit = read_stamps(column.cells, self.table.lines, unit), 1.0
-        else:
-            values = self.numbers(column)
-        known = values[np.isfinite(values)]
-        if len(known) < MIN_ROWS:
-            raise BadInput(f"{column.label} holds no times. Use --time or --period")
-        if not column.holds_stamps:
-            unit = unit or choose.time_unit_of(column) or _unit_by_size(known, column)
-            self.notes.append(
-                f"Time: {column.label}, in units of {format_duration(unit)}."
-                if unit
-                else f"Time: {column.label}, taken as seconds (--time-unit changes that)."
-            )
-        if len(known) < len(values):
-            line = self.table.lines[int(np.argmax(np.isnan(values)))]
-            self.warnings.append(
-                f"Rows without a readable time are left out: {len(values) - len(known)}, "
-                f"the first at line {line}."
-            )
-        return np.asarray((values - known[0]) * (unit or 1.0))
+        inputs = parts[0][1][0]
+        first = inputs[np.isfinite(inputs) & (parts[0][0] == times[0])]
+        return times, merged, float(first[0]) if len(first) and first[0] != first[-1] else None
 
     def readings(self, column: Column, seconds: Floats) -> Floats:
         values = self.numbers(column)
@@ -153,37 +216,6 @@ class _LogReader:
                 f'the first "{column.cells[unread[0]][:30]}" at line {self.table.lines[unread[0]]}.'
             )
         return values
-
-    def columns_by_tag(self, columns: list[Column], wanted: Choice) -> list[Column]:
-        """One column per tag if this is a historian's list of time, tag and value."""
-        plain = [column for column in columns if not choose.is_quality(column)]
-        numeric = [column for column in plain if column.holds_numbers]
-        values = [c for c in numeric if "value" in choose.words(c.name)] or numeric
-        texts = [c for c in plain if not (c.holds_numbers or c.holds_stamps) and c.sample]
-        texts = [column for column in texts if len(set(column.cells)) > 1]
-        if len(values) != 1 or not texts:
-            return []
-        tag = max(
-            texts,
-            key=lambda c: (wanted in c.cells, bool(choose.words(c.name) & {"tag", "tagname"})),
-        )
-        names = list(dict.fromkeys(tag.cells))
-        if any(str(wanted) in (c.name, str(c.position)) for c in numeric) and len(numeric) > 1:
-            return []
-        if len(names) > _MAX_TAGS:
-            raise BadInput(f"{tag.label} names more than {_MAX_TAGS} tags. Export fewer")
-        cells = values[0].cells
-        for quality in filter(choose.is_quality, columns):
-            cells = [
-                "" if word.lower().startswith(("bad", "uncertain")) else cell
-                for cell, word in zip(cells, quality.cells, strict=True)
-            ]
-        self.notes.append(f"One row per tag: names in {tag.label}, values in {values[0].label}.")
-        pairs = list(zip(tag.cells, cells, strict=True))
-        return [
-            Column(name, "", position, [cell if own == name else "" for own, cell in pairs])
-            for position, name in enumerate(names, 1)
-        ]
 
     def in_order(
         self, seconds: Floats, values: Floats, chosen: np.typing.NDArray[np.bool_]
@@ -218,17 +250,3 @@ class _LogReader:
                 slots[edge] = np.maximum(slots[edge], full)
             times = times + usual * rank / slots
         return times, readings
-
-
-def _unit_by_size(values: Floats, column: Column) -> float | None:
-    """The unit of a count since 1970, which its size gives away."""
-    size = float(np.median(values))
-    for unit in (1.0, 1e-3, 1e-6, 1e-9):
-        if 1e9 < size * unit < 4e9:
-            return unit
-    if 36000 < size < 73000 and np.ptp(values) < 0.005 * len(values):
-        raise BadInput(
-            f"{column.label} may hold a spreadsheet's day numbers or seconds. "
-            "Say which with --time-unit d or --time-unit s"
-        )
-    return None

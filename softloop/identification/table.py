@@ -1,25 +1,21 @@
 """Finds the table among a file's rows: its header, units and data."""
 
-import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from controller.errors import BadInput
-from softloop.identification.cells import is_number, is_stamp, is_value
-from softloop.identification.file_formats import Rows
+from softloop.identification.cells import is_number, is_stamp, is_unit, is_value
+from softloop.identification.rows import Rows
+from softloop.identification.time_units import stated_period
 
 MAX_COLUMNS = 2000
 MIN_ROWS = 8
 
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
 _COMMENT = re.compile(r"//|#(?![A-Z][A-Z/0]+[!?]?$)")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%1]?|°?[cfk]|deg ?[cf]?|[mu\u03bc]?s|secs?|(milli)?seconds|min(utes)?|h|hours"
-    r"|[mk]?[avw]|[mc]?m|m?bar|[km]?pa|psi|rpm|hz|\S+/\S+|hh:mm.*",
-    re.IGNORECASE,
-)
+_END_OF_LABVIEW_HEADER = "***End_of_Header***"
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,8 @@ class Column:
     unit: str
     position: int
     cells: list[str]
+    # From the header's other rows, in case one of those was meant as the names.
+    other_names: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -52,11 +50,13 @@ class Table:
     columns: list[Column]
     lines: list[int]
     damaged_lines: list[int]
+    period: float | None = None
 
 
 def find_table(rows: Rows) -> Table:
     """Skip titles and footers, name the columns, and leave out rows of the wrong shape."""
-    start = _first_data_row(rows.cells)
+    start = 0 if rows.names else _first_data_row(rows.cells)
+    above = rows.cells[:start]
     body = [
         (line, row)
         for line, row in zip(rows.lines[start:], rows.cells[start:], strict=True)
@@ -70,22 +70,30 @@ def find_table(rows: Rows) -> Table:
     if width > MAX_COLUMNS:
         raise BadInput(f"it has {width} columns, above the limit of {MAX_COLUMNS}")
     used = [i for i in range(width) if any(len(row) > i and row[i] for _, row in body)]
-    names, units = _header(rows.cells[:start], used, rows.space_aligned)
-    _refuse_split_numbers(rows.cells[:start], names, used, [row for _, row in body])
+    header = [rows.names, rows.units] if rows.names else _header(above, used, rows.space_aligned)
+    _refuse_split_numbers(above, header[0], used, [row for _, row in body])
+    header[0] = header[0] or _labels_in_rows([row for _, row in body])
 
     def is_whole(row: list[str]) -> bool:
         if rows.space_aligned:
             return len(row) == width
-        return len(row) > used[-1] and not any(row[max(width, len(names)) :])
+        return len(row) > used[-1] and not any(row[max(width, len(header[0])) :])
 
     whole = [(line, row) for line, row in body if is_whole(row)]
-    names, units = names + [""] * width, units + [""] * width
+    names, units, *others = (row + [""] * width for row in header)
     columns = [
-        Column(names[index], units[index], index + 1 - used[0], [row[index] for _, row in whole])
+        Column(
+            names[index],
+            units[index],
+            index + 1 - used[0],
+            [row[index] for _, row in whole],
+            tuple(row[index] for row in (units, *others)),
+        )
         for index in range(used[0], used[-1] + 1)
     ]
     damaged = [line for line, row in body if not is_whole(row)]
-    return Table(_join_date_and_clock(columns), [line for line, _ in whole], damaged)
+    period = rows.period or stated_period(above[-100:])
+    return Table(_join_date_and_clock(columns), [line for line, _ in whole], damaged, period)
 
 
 def _is_data(row: list[str]) -> bool:
@@ -97,8 +105,10 @@ def _first_data_row(rows: list[list[str]]) -> int:
     sample = [row for row in rows[:: max(len(rows) // 100, 1)] if _is_data(row)]
     values = Counter(i for row in sample for i, cell in enumerate(row) if is_value(cell))
     usual = [i for i, count in values.items() if count > len(sample) / 2]
-    for index, (row, following) in enumerate(itertools.pairwise(rows)):
-        if usual and len(row) > max(usual) and _is_data(row) and _is_data(following):
+    ends = [i for i, row in enumerate(rows[:40]) if row[0] == _END_OF_LABVIEW_HEADER]
+    for index in range(max(ends[:2], default=0), len(rows) if usual else 0):
+        row = rows[index]
+        if len(row) > max(usual) and _is_data(row) and _leads_to_data(rows, index, usual):
             # Dropouts may put words in the first row, as a title may have numbers.
             found = sum(is_value(row[i]) for i in usual)
             if is_value(row[min(usual)]) or found > len(usual) / 2:
@@ -106,23 +116,54 @@ def _first_data_row(rows: list[list[str]]) -> int:
     return len(rows)
 
 
-def _header(above: list[list[str]], used: list[int], exact: bool) -> tuple[list[str], list[str]]:
-    """The names and units: the last full rows above the data."""
+def _leads_to_data(rows: list[list[str]], index: int, usual: list[int]) -> bool:
+    """Whether a row with a first value comes before any header. A remark may lie between."""
+    is_complete = all(is_value(rows[index][i]) for i in usual)
+    for row in rows[index + 1 : index + 30]:
+        if _is_data(row):
+            if len(row) > min(usual) and is_value(row[min(usual)]):
+                return True
+        elif not is_complete or sum(map(bool, row)) >= len(usual):
+            return False
+    return index + 1 < len(rows)
+
+
+def _header(above: list[list[str]], used: list[int], exact: bool) -> list[list[str]]:
+    """The names, the units, and any other full rows above the data."""
     full = []
     for row in above[::-1][:20]:
         cells = [row[0].lstrip("#%/ "), *row[1:]]
         filled = [cells[i] for i in used if i < len(cells) and cells[i].strip("-=_: ")]
         fits = len(cells) == len(used) if exact else len(cells) > used[-1]
-        is_units = bool(filled) and all(_UNIT.fullmatch(cell) for cell in filled)
-        if fits and filled and (is_units or len(filled) >= max(len(used) - 1, 2)):
-            full.append((cells, is_units))
-    if len(full) > 1 and (full[0][1] or _mostly_units(full[0][0])):
-        return full[1][0], [cell.strip("()[]") for cell in full[0][0]]
-    return (full[0][0] if full else []), []
+        only_units = bool(filled) and all(map(is_unit, filled))
+        if fits and filled and (only_units or len(filled) >= max(len(used) - 1, 2)):
+            full.append((cells, filled))
+    if not full:
+        return [[], []]
+    rows = [cells for cells, _ in full[:4]]
+    # Names differ from each other, where units and words such as "Avg" repeat.
+    distinct = [len(set(filled)) == len(filled) for _, filled in full[:4]]
+    could_be_names = [
+        not _mostly_units(filled) and (distinct[i] or not any(distinct[i:]))
+        for i, (_, filled) in enumerate(full[:4])
+    ]
+    at = could_be_names.index(True) if any(could_be_names) else min(len(rows) - 1, 1)
+    units = [cell.strip("()[]") for cell in rows[at - 1]] if at else []
+    return [rows[at], units, *rows[:at], *rows[at + 1 :]]
 
 
-def _mostly_units(row: list[str]) -> bool:
-    return sum(bool(cell and _UNIT.fullmatch(cell)) for cell in row) >= len(row) / 2
+def _mostly_units(cells: list[str]) -> bool:
+    return sum(map(is_unit, cells)) >= len(cells) / 2
+
+
+def _labels_in_rows(body: list[list[str]]) -> list[str]:
+    """Names for rows such as "temp 50.2 pwm 40", which have no header."""
+    first, middle, last = body[1], body[len(body) // 2], body[-2]
+    names = [""]
+    for word, *same in zip(first, middle, last, strict=False):
+        is_label = not is_value(word) and same == [word, word]
+        names.append(word.rstrip(":= ") if is_label else "")
+    return [name if is_value(cell) else "" for name, cell in zip(names, middle, strict=False)]
 
 
 def _refuse_split_numbers(
@@ -149,7 +190,4 @@ def _join_date_and_clock(columns: list[Column]) -> list[Column]:
         f"{day.removesuffix(' 00:00:00')} {clock}"
         for day, clock in zip(days[0].cells, clocks[0].cells, strict=True)
     ]
-    return [
-        Column(c.name, c.unit, c.position, joined) if c is days[0] or c is clocks[0] else c
-        for c in columns
-    ]
+    return [replace(c, cells=joined) if c is days[0] or c is clocks[0] else c for c in columns]
