@@ -30,6 +30,7 @@ class Arduino(SerialBoard[ArduinoSettings]):
 
     Settings = ArduinoSettings
     FIRMWARE = "the softloop_io sketch"
+    needs_every_write = True  # each feeds the board's watchdog
 
     def __init__(self, device: Device[ArduinoSettings]) -> None:
         super().__init__(device)

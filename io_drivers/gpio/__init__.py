@@ -1,0 +1,5 @@
+"""A Raspberry Pi's own pins."""
+
+from io_drivers.gpio.driver import Gpio, GpioSettings
+
+__all__ = ["Gpio", "GpioSettings"]
