@@ -136,6 +136,8 @@ class SerialLine:
         await asyncio.shield(asyncio.wrap_future(closed))
 
     def _open(self, baud: int, parity: str, stop_bits: int, data_bits: int) -> None:
+        if _is_pty(self.name):
+            parity, data_bits = "N", 8  # it has no other, and refuses to be told so
         self._port = serial.serial_for_url(
             self.name,
             baudrate=baud,
@@ -222,6 +224,10 @@ class SerialLine:
             self._loop.remove_reader(self._descriptor)
         self.failure = self.failure or f"{self.name} {what}"
         self._wake()
+
+
+def _is_pty(name: str) -> bool:
+    return os.path.realpath(name).startswith("/dev/pts/")
 
 
 def _cause(error: BaseException) -> str:

@@ -71,9 +71,20 @@ def test_the_lock_does_not_outlive_a_killed_process(port):
 
 
 async def test_seven_data_bits_are_asked_of_the_system(port, monkeypatch):
-    asked = []  # a pty keeps 8 bits whatever it is told
+    asked = []  # there is no real port to ask
+    monkeypatch.setattr("io_drivers.serial_line._is_pty", lambda _: False)
     monkeypatch.setattr(termios, "tcsetattr", lambda _, __, modes: asked.append(modes[2]))
     line = SerialLine(port)
     await line.open(9600, "E", data_bits=7)
     await line.close()
     assert asked[-1] & (termios.CSIZE | termios.PARENB) == termios.CS7 | termios.PARENB
+
+
+async def test_a_virtual_port_opens_again_and_again_with_any_framing(port):
+    for _ in range(3):
+        line = SerialLine(port)
+        try:
+            await line.open(9600, "E", data_bits=7)
+            assert not line.failure
+        finally:
+            await line.close()
