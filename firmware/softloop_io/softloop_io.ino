@@ -78,12 +78,43 @@ void sendHello(uint8_t sequence) {
   endReply();
 }
 
+bool within(int pin, int first, int last) {
+  return pin >= first && pin <= last;
+}
+
+// Espressif's chips number the pins of their flash, memory and serial port like any other. Using
+// one stops the program or cuts off the host, with the outputs as they were.
+bool isReserved(int pin) {
+#if defined(BOARD_HAS_PIN_REMAP) && !defined(BOARD_USES_HW_GPIO_NUMBERS)
+  return within(pin, 0, 1);  // a Nano ESP32 has the numbers of a Nano
+#elif defined(CONFIG_IDF_TARGET_ESP32S2) || defined(CONFIG_IDF_TARGET_ESP32S3)
+#if defined(CONFIG_SPIRAM_MODE_OCT) || defined(CONFIG_ESPTOOLPY_OCT_FLASH)
+  if (within(pin, 33, 37)) return true;
+#endif
+  return within(pin, 19, 20) || within(pin, 22, 32) || within(pin, 43, 44);
+#elif defined(CONFIG_IDF_TARGET_ESP32C3)
+  return within(pin, 11, 21);
+#elif defined(CONFIG_IDF_TARGET_ESP32C6)
+  return within(pin, 12, 13) || within(pin, 16, 17) || within(pin, 24, 30);
+#elif defined(ARDUINO_ARCH_ESP32) || defined(ARDUINO_ARCH_ESP8266)
+#ifdef BOARD_HAS_PSRAM
+  if (within(pin, 16, 17)) return true;
+#endif
+  return pin == 1 || pin == 3 || within(pin, 6, 11);
+#else
+  return within(pin, 0, 1);  // the serial port
+#endif
+}
+
 bool isFreePin(int pin) {
-  return pin >= 2 && pin < (int)NUM_DIGITAL_PINS;  // 0 and 1 carry the serial port
+  return pin >= 2 && pin < (int)NUM_DIGITAL_PINS && !isReserved(pin);
 }
 
 bool canDrive(uint8_t pin, uint8_t use) {
   if (!isFreePin(pin)) return false;
+#ifdef digitalPinCanOutput
+  if (!digitalPinCanOutput(pin)) return false;  // an ESP32's 34 to 39 are inputs only
+#endif
 #ifdef digitalPinHasPWM
   if (use == USE_PWM) return digitalPinHasPWM(pin);
 #endif
@@ -133,7 +164,7 @@ uint16_t readAnalog(uint8_t channel) {
 #ifdef __AVR__
   return analogRead(channel);  // a Nano's A6 and A7 have no digital number
 #else
-  return analogRead(pin);
+  return pin < 0 || isReserved(pin) ? UNUSABLE : analogRead(pin);
 #endif
 }
 

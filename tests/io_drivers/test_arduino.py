@@ -2,16 +2,16 @@
 
 import math
 import random
+import subprocess
 
 import pytest
-import serial
 
 from controller.driver import DeviceError
 from controller.errors import BadInput
 from io_drivers.arduino import protocol
 from io_drivers.arduino.protocol import Frame, Order, Report, take_frames
 from tests.peers.bench import connected, device, driver_of, scripted_port
-from tests.peers.programs import sketch_image, uno
+from tests.peers.programs import SKETCH, SOURCES, need, sketch_image, uno
 from tests.support import wait_until
 
 INPUTS = {"level": "A0", "other": "analog:5", "door": "D2", "button": "pullup:4"}
@@ -75,13 +75,12 @@ async def test_noise_and_damaged_frames_neither_drive_pins_nor_feed_the_watchdog
     async with connected(device("arduino", {}, OUTPUTS, port=board.port, watchdog=0.5)) as driver:
         await driver.write([100, 100, 1])
         end = board.seconds() + 0.7
-        with serial.Serial(board.port) as port:
-            while board.seconds() < end:
-                damaged = bytearray(Frame(2, 0, Order(9000, [(9, 3, 77, 0)], []).encode()).encode())
-                damaged[rng.randrange(1, len(damaged) - 1)] ^= 1 << rng.randrange(8)
-                port.write(damaged + rng.randbytes(rng.choice([0, 150])))
-                board.run_for(0.02)
-                assert board.duty(9) in (100, 0)
+        while board.seconds() < end:
+            damaged = bytearray(Frame(2, 0, Order(9000, [(9, 3, 77, 0)], []).encode()).encode())
+            damaged[rng.randrange(1, len(damaged) - 1)] ^= 1 << rng.randrange(8)
+            driver.line.send(damaged + rng.randbytes(rng.choice([0, 150])))
+            board.run_for(0.02)
+            assert board.duty(9) in (100, 0)
         assert board.duty(9) == 0
         assert not await driver.write([60, 0, 0])
 
@@ -115,6 +114,34 @@ async def test_a_pin_that_a_new_file_leaves_out_goes_safe(board):
         ) as driver:
             await driver.write([100] * len(outputs))
     assert [board.duty(pin) for pin in (9, 3, 13)] == [0, 200, 255]
+
+
+@pytest.mark.parametrize(
+    ("chip", "count", "reserved"),
+    [
+        ("ARDUINO_ARCH_ESP32", 40, {3, 6, 7, 8, 9, 10, 11}),
+        ("ARDUINO_ARCH_ESP8266", 17, {3, 6, 7, 8, 9, 10, 11}),
+        ("CONFIG_IDF_TARGET_ESP32S3", 49, {19, 20, *range(22, 33), 43, 44}),
+        ("CONFIG_IDF_TARGET_ESP32C3", 22, set(range(11, 22))),
+    ],
+)
+def test_the_sketch_never_touches_an_esps_flash_or_serial_pins(tmp_path, chip, count, reserved):
+    need("g++")
+    flags = "-Wall", "-Werror", f"-D{chip}", f"-DNUM_DIGITAL_PINS={count}", f"-I{SOURCES}"
+    subprocess.run(["g++", *flags, "-x", "c++", SKETCH, "-o", tmp_path / "board"], check=True)
+    pins, free = range(count), set(range(2, count)) - reserved
+    for mode, is_output in ((1, False), (2, False), (1, True), (3, True)):
+        orders = [
+            Order(1000, [(pin, mode, 1, 0)], []) if is_output else Order(0, [], [(pin, mode)])
+            for pin in pins
+        ]
+        requests = b"".join(Frame(protocol.EXCHANGE, 0, o.encode()).encode() for o in orders)
+        done = subprocess.run(tmp_path / "board", input=requests, capture_output=True, check=True)
+        _, *frames = take_frames(bytearray(done.stdout))
+        reports = [Report.decode(frame.payload, int(not is_output)) for frame in frames]
+        taken = [not r.refused and protocol.UNUSABLE not in r.readings for r in reports]
+        assert taken == [pin in free for pin in pins]
+        assert set(map(int, done.stderr.split())) == free
 
 
 @pytest.mark.parametrize(("fresh_reads", "exchanges"), [(False, 5), (True, 10)])
