@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import Any, ClassVar, TypeVar
 
 from controller.driver import Device, DeviceError, Driver
@@ -16,6 +16,7 @@ class BoardSettings(SerialSettings):
 
 
 B = TypeVar("B", bound=BoardSettings)
+T = TypeVar("T")
 
 
 class SerialBoard(Driver[B]):
@@ -42,6 +43,20 @@ class SerialBoard(Driver[B]):
     async def greet(self, deadline: float) -> bool:
         """Ask the board who it is. True if it is the expected firmware, False on silence."""
 
+    @abstractmethod
+    async def read_board(self) -> Sequence[float]:
+        """`read`, on a line that was open when last used."""
+
+    @abstractmethod
+    async def write_board(self, values: Sequence[float]) -> Collection[str]:
+        """`write`, likewise."""
+
+    async def read(self) -> Sequence[float]:
+        return await self._reopening(self.read_board)
+
+    async def write(self, values: Sequence[float]) -> Collection[str]:
+        return await self._reopening(lambda: self.write_board(values))
+
     async def connect(self) -> None:
         settings = self.settings
         self._line = SerialLine(settings.port)
@@ -67,3 +82,17 @@ class SerialBoard(Driver[B]):
         return DeviceError(
             f"no valid answer from {self.settings.port} within {self.settings.timeout:g} s"
         )
+
+    async def _reopening(self, request: Callable[[], Awaitable[T]]) -> T:
+        """A serial server closes an idle connection, and a USB board that restarts its port."""
+        try:
+            return await request()
+        except DeviceError as error:
+            if not self.line.failure:
+                raise
+            try:
+                await self.disconnect()
+                await self.connect()
+            except DeviceError:
+                raise error from None
+        return await request()

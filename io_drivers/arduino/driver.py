@@ -76,7 +76,7 @@ class Arduino(SerialBoard[ArduinoSettings]):
                     return True
         return False
 
-    async def read(self) -> Sequence[float]:
+    async def read_board(self) -> Sequence[float]:
         report, self._unread = self._unread, None
         if report is None or time.monotonic() > self._unread_until:
             report = await self._exchange(Order(0, (), self._wanted))
@@ -85,7 +85,7 @@ class Arduino(SerialBoard[ArduinoSettings]):
             for pin, reading in zip(self._inputs, report.readings, strict=True)
         ]
 
-    async def write(self, values: Sequence[float]) -> Collection[str]:
+    async def write_board(self, values: Sequence[float]) -> Collection[str]:
         outputs = [
             (pin.number, MODES[pin.kind], whole(value, 0, pin.full_scale), safe)
             for pin, value, safe in zip(self._outputs, values, self._safe, strict=True)

@@ -1,1 +1,1 @@
-"""Boards that run StandardFirmata."""
+"""Boards that run StandardFirmata or ConfigurableFirmata."""

@@ -1,4 +1,4 @@
-"""The driver for StandardFirmata. It has no checksum, so every write is read back."""
+"""The driver for Firmata. It has no checksum, so every write is read back."""
 
 import math
 import time
@@ -47,6 +47,7 @@ class Firmata(SerialBoard[FirmataSettings]):
         self._tops: dict[str, int] = {}  # by tag: the highest count in that mode
         self._ports: dict[int, int] = {}  # the eight pins that one digital write sets
         self._noisy = False
+        self._reports_duty = False  # ConfigurableFirmata gives every PWM pin's state as 0
 
     def warnings(self) -> list[str]:
         return no_watchdog_warning(self.device, "Firmata") + output_warnings(self._outputs)
@@ -68,13 +69,16 @@ class Firmata(SerialBoard[FirmataSettings]):
         answers = await self._ask(
             [
                 (sysex(protocol.CAPABILITY_QUERY), abilities),
+                (sysex(protocol.FIRMWARE), None),
                 (sysex(protocol.MAPPING_QUERY), mapping),
             ]
         )
+        name = answers.get((protocol.FIRMWARE, 0), b"")[2::2]
+        self._reports_duty = name.startswith(b"StandardFirmata")
         board = protocol.decode_capabilities(answers[abilities])
         await self._set_up_inputs(self._match_pins(board, answers[mapping]), board)
 
-    async def read(self) -> Sequence[float]:
+    async def read_board(self) -> Sequence[float]:
         pins = [pin for pin in self._inputs if pin.tag.name in self._modes]
         questions: list[Question] = []
         for pin in pins:
@@ -86,7 +90,7 @@ class Firmata(SerialBoard[FirmataSettings]):
         answers = await self._ask(dict.fromkeys(questions))
         return [self._reading(pin, answers) if pin in pins else math.nan for pin in self._inputs]
 
-    async def write(self, values: Sequence[float]) -> Collection[str]:
+    async def write_board(self, values: Sequence[float]) -> Collection[str]:
         counts = {}
         for pin, value in zip(self._outputs, values, strict=True):
             if top := self._tops.get(pin.tag.name):
@@ -160,7 +164,8 @@ class Firmata(SerialBoard[FirmataSettings]):
         ports = set()
         for pin, count in counts.items():
             if pin.kind == "pwm":
-                commands.append(protocol.analog_message(pin.number, count))
+                copies = 1 if self._reports_duty else 2  # the loss of one would go unseen
+                commands += copies * [protocol.analog_message(pin.number, count)]
             else:
                 port, bit = divmod(pin.number, 8)
                 self._ports[port] = self._ports[port] & ~(1 << bit) | count << bit
@@ -172,7 +177,11 @@ class Firmata(SerialBoard[FirmataSettings]):
         for pin, count in counts.items():
             state = answers[STATE, pin.number]
             bad_mode = state[:1] != bytes([self._modes[pin.tag.name]])
-            if bad_mode or number(state[1:]) != count:
+            reported = number(state[1:])
+            if pin.kind == "pwm" and not (bad_mode or self._noisy or self._reports_duty):
+                self._reports_duty = 0 < reported == count
+                reported = reported or count
+            if bad_mode or reported != count:
                 wrong[pin] = bad_mode
         return wrong
 
@@ -204,8 +213,8 @@ class Firmata(SerialBoard[FirmataSettings]):
             messages, noisy = protocol.take_messages(self.line.received, protocol.FROM_BOARD)
             self._noisy |= noisy
             for kind, channel, data in messages:
-                if (kind, channel) in awaited:
-                    awaited.remove((kind, channel))
+                if (kind, channel) in awaited or kind == protocol.FIRMWARE:
+                    awaited.discard((kind, channel))
                     answers[kind, channel] = data
 
     def _note(self, pin: Pin, problem: str) -> None:

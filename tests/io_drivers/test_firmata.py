@@ -2,6 +2,7 @@
 
 import math
 import random
+import re
 
 import pytest
 
@@ -78,6 +79,42 @@ async def test_a_reading_among_stray_bytes_is_bad_for_that_scan_only(tmp_path):
         async with connected(device("firmata", {"a": "A0"}, port=port)) as driver:
             assert math.isnan(*await driver.read())
             assert await driver.read() == [290]
+
+
+class SilentOnDuty:
+    """A board with PWM on pin 3, whose state it gives as 0, as ConfigurableFirmata 3.4 does."""
+
+    def __init__(self, name):
+        self.name, self.mode, self.duty = name, 1, 0
+
+    def __call__(self, data):
+        return b"".join(map(self.answer, re.findall(rb"[\x80-\xff][\x00-\x7f]*", data)))
+
+    def answer(self, message):
+        if message[:2] == b"\xf4\x03":
+            self.mode, self.duty = message[2], 0
+        if message[0] == 0xE3 and self.mode == 3:
+            self.duty = message[1] + 128 * message[2]
+        return {
+            b"\xf9": b"\xf9\x02\x07",
+            b"\xf0\x79": b"\xf0\x79\x03\x04" + self.name.encode("utf-16-le") + b"\xf7",
+            b"\xf0\x6b": b"\xf0\x6c\x7f\x7f\x7f\x01\x01\x03\x08\x7f\xf7",
+            b"\xf0\x69": b"\xf0\x6a\x7f\x7f\x7f\x7f\xf7",
+            b"\xf0\x6d\x03": b"\xf0\x6e\x03" + bytes([self.mode]) + b"\x00\xf7",
+        }.get(message, b"")
+
+
+@pytest.mark.parametrize(
+    ("name", "refused"),
+    [("ConfigurableFirmata", []), ("my_rig.ino", []), ("StandardFirmata.ino", ["heater"])],
+)
+async def test_a_duty_is_read_back_only_from_firmware_that_reports_it(tmp_path, name, refused):
+    with scripted_port(tmp_path, board := SilentOnDuty(name)) as port:
+        async with connected(device("firmata", {}, {"heater": "pwm:3"}, port=port)) as driver:
+            for duty in (200, 90):
+                assert (await driver.write([duty]), board.duty) == (refused, duty)
+                board.mode = 1  # as after a restart
+            assert (await driver.write([0]), board.duty, driver.problems) == ([], 0, {})
 
 
 async def test_a_pin_that_the_board_lacks_costs_only_its_own_tag(board):
