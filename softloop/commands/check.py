@@ -5,6 +5,7 @@ from typing import Any
 
 from controller.errors import BadInput
 from softloop.commands import common
+from softloop.formatting import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,12 @@ def run(args: argparse.Namespace) -> int:
         lines.append(f"{args.file} is valid ({counts})")
         if not runnable:
             lines.append("It has tags without a device, so it can be simulated but not run.")
+        elif config.history.enabled:
+            from softloop.history.capacity import capacity
+
+            reach = capacity(config)
+            result["history"] = reach._asdict()
+            lines.append(str(reach))
     if args.timing:
         from softloop.runtime.timing_check import check_timing
 
@@ -44,5 +51,5 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         common.print_json(result)
     else:
-        print("\n".join(lines))
+        print("\n".join(map(printable, lines)))
     return 0

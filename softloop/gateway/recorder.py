@@ -4,6 +4,7 @@ import asyncio
 import time
 from pathlib import Path
 
+from controller.errors import Failure
 from controller.points import Point
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
@@ -11,6 +12,7 @@ from softloop.history.writer import Event, HistoryWriter, Run
 from softloop.runtime.frames import Change, Frame
 
 _BATCH_EVERY = 1.0
+_ALARM_AFTER_A_LOSS = 10.0  # seconds, so that a client that polls sees it too
 
 
 class Recorder:
@@ -21,6 +23,7 @@ class Recorder:
         self._disk = DiskWorker("the history", health)
         self._frames: list[Frame] = []
         self._events: list[Event] = []
+        self._losses, self._alarm_until = 0, 0.0
         self._timer = asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
         hub.on.frame.append(lambda frame: self._frames.append(frame))
         hub.on.change.append(self._changed)
@@ -47,6 +50,14 @@ class Recorder:
         self._timer.cancel()
         self._timer = asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
         self._health.history_dropped = self._writer.dropped
+        self._report_losses()
         frames, events, self._frames, self._events = self._frames, self._events, [], []
         if frames or events:
             self._disk.submit(lambda: self._writer.store(frames, events))
+
+    def _report_losses(self) -> None:
+        now = time.monotonic()
+        if self._losses != self._writer.losses:
+            self._losses, self._alarm_until = self._writer.losses, now + _ALARM_AFTER_A_LOSS
+        loss = Failure("it is gone, so a new one is begun") if now < self._alarm_until else None
+        self._health.report("the history's file", loss)

@@ -11,6 +11,9 @@ from datetime import datetime
 from controller.durations import parse_duration
 from controller.errors import BadInput
 from softloop.history.reader import History
+from softloop.history.trend import trend
+
+_THINNED_ROWS = 20_000
 
 
 def csv_text(history: History, paths: Sequence[str], start: float, end: float) -> Iterator[str]:
@@ -28,6 +31,18 @@ def csv_text(history: History, paths: Sequence[str], start: float, end: float) -
         yield _lines(rows)
 
 
+def thinned_csv_text(
+    history: History, paths: Sequence[str], start: float, end: float
+) -> Iterator[str]:
+    """A header, then the trend: the lowest and highest value of each stretch of time."""
+    first, last = history.extent()
+    start, end = max(start, first), min(end, last)
+    times, values = trend(history, paths, start, max(end, start + 1), _THINNED_ROWS // 2)
+    yield _lines([["time", *paths]])
+    for when, row in zip(times.tolist(), values, strict=True):
+        yield _lines([[timestamp(when), *("" if math.isnan(v) else v for v in row.tolist())]])
+
+
 def timestamp(when: float) -> str:
     return datetime.fromtimestamp(when).astimezone().isoformat(timespec="microseconds")
 
@@ -42,12 +57,19 @@ def parse_time(text: str) -> float:
 
 
 def chosen_range(history: History, since: str | None, until: str | None) -> tuple[float, float]:
-    """What the options name; without either, the latest run."""
+    """What the options name; without either, the latest run.
+
+    It also narrows `history` to that run, or else to real runs unless there are only emulated ones.
+    """
     if since is None and until is None:
+        history.run = history.last_layout().run
         return history.last_run()
-    start, end = parse_time(since) if since else 0.0, parse_time(until) if until else time.time()
+    start, end = parse_time(since) if since else 0.0, parse_time(until) if until else math.inf
     if start >= end:
         raise BadInput("--since must be before --until")
+    if history.emulated is None:
+        kinds = (kind for kind in (False, True) if history.has_runs(kind, start, end))
+        history.emulated = next(kinds, history.last_layout().emulated)
     return start, end
 
 

@@ -50,6 +50,14 @@ CREATE TABLE IF NOT EXISTS runs (
     emulated INTEGER, release TEXT,
     events INTEGER  -- the rowid of the last event before it
 );
+CREATE TABLE IF NOT EXISTS marks (  -- the last rowids after so many seconds of recording
+    recorded REAL PRIMARY KEY, chunks INTEGER, spans INTEGER, events INTEGER
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS summaries (  -- one or more spans whose chunks are gone, packed
+    id INTEGER PRIMARY KEY,  -- that of its last span
+    layout INTEGER, start REAL, end REAL, joined INTEGER, size INTEGER, data BLOB
+);
+CREATE INDEX IF NOT EXISTS summaries_in_order ON summaries (id, layout, start, end, joined, size);
 """
 FIRST_RELEASE = "0.1.0"
 
@@ -62,9 +70,9 @@ def check_format(database: sqlite3.Connection, path: Path) -> int:
     return found
 
 
-def has_table(database: sqlite3.Connection, name: str) -> bool:
-    query = "SELECT 1 FROM sqlite_master WHERE name = ?"
-    return bool(database.execute(query, (name,)).fetchall())
+def extremes(rows: Rows) -> Rows:
+    """A row of each column's lowest value, and one of its highest. NaN counts as neither."""
+    return np.array([np.fmin.reduce(rows), np.fmax.reduce(rows)])
 
 
 def pack_rows(rows: Rows) -> bytes:

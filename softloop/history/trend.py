@@ -17,7 +17,8 @@ def trend(
 ) -> tuple[Rows, Rows]:
     """Times, and a column per path. A row of NaN marks a gap."""
     is_long = history.count_chunks(start, end, _MOST_CHUNKS) >= _MOST_CHUNKS
-    pieces = history.spans(paths, start, end) if is_long else history.pieces(paths, start, end)
+    recent = history.spans if is_long else history.pieces
+    pieces = chain(history.summaries(paths, start, end), recent(paths, start, end))
     times, values = [np.zeros(0)], [np.zeros((0, len(paths)))]
     for joined, block_times, block_values in _blocks(pieces):
         if len(times) > 1 and not joined:

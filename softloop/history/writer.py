@@ -1,9 +1,11 @@
 """Stores batches of frames and events, and keeps the database within its bounds."""
 
+import contextlib
 import json
 import logging
 import sqlite3
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -11,9 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.errors import Failure
 from softloop.config.sections import HistorySettings
 from softloop.config.text import without_passwords
 from softloop.history import schema
+from softloop.history.pruning import Pruner
+from softloop.history.room import Room
 from softloop.release import RELEASE
 from softloop.runtime.frames import Frame, Layout
 from softloop.storage.files import set_aside
@@ -22,13 +27,15 @@ log = logging.getLogger(__name__)
 
 SPAN_SECONDS = 10.0
 CHECKPOINT_EVERY = 300.0
-_PRUNE_EVERY = 10.0
+_CLOCK_STEP = 5.0  # a larger jump of the wall clock is drawn as a gap
+_MOST_WAITING_EVENTS = 10_000
+_LOADED = time.monotonic()
 _CHUNK_SECONDS = 2.0
 
 
 class Event(NamedTuple):
     time: float
-    kind: str  # "change", "alarm" or "alarm ended"
+    kind: str  # such as "change", "alarm", "alarm ended" or "reload"
     path: str
     text: str
     who: str = ""
@@ -50,66 +57,76 @@ class HistoryWriter:
         self._layout_id = 0
         self._last_number: int | None = None
         self._span: tuple[int, float, schema.Rows] | None = None  # id, start, lowest and highest
-        self._checkpoint_due = self._prune_due = 0.0
+        self._checkpoint_due = self._last_time = self._last_dt = 0.0
+        self._events: deque[Event] = deque(maxlen=_MOST_WAITING_EVENTS)
+        self._opened: list[int | None] = []
+        self._is_first = True
         self.dropped = 0
+        self.losses = 0  # how often the file was taken away or damaged
 
     def store(self, frames: Sequence[Frame], events: Sequence[Event]) -> None:
-        dropped = self.dropped
+        """Frames that cannot be stored are dropped; events wait for the next call."""
+        self._events += events
+        waited = _waited(frames[-1]) if frames and self._is_first else 0.0
+        self._is_first = False
+        if self._database is not None and self._identity() != self._opened:
+            self._begin_anew("was deleted or replaced while it was being recorded")
         try:
-            database = self._database = self._database or self._open()
-            with database:
-                for chunk in _consecutive(frames):
-                    self._store_chunk(database, chunk)
-                database.executemany("INSERT INTO events VALUES (?, ?, ?, ?, ?)", events)
-            dropped = self.dropped
-            if time.monotonic() >= self._prune_due:
-                self._prune_due = time.monotonic() + _PRUNE_EVERY
-                self.prune(database)
+            database = self._database or self._open()
+            self._room.drop_ballast_if_full()
+            self._pruner.prune()
+            self._room.take_ballast()
+            takes_scans = self._room.takes_scans
+            if self._room.takes_events:
+                self._insert(database, frames if takes_scans else (), waited)
+                self._pruner.prune()
+            if not takes_scans:
+                raise Failure("the disk is full")
         except sqlite3.Error as error:
-            self.dropped = dropped
-            self.close()
+            self._disconnect()
             if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 raise
-            log.warning("the history is damaged, and is kept as %s", set_aside(self._path).name)
-            for ending in ("-wal", "-shm"):
-                Path(f"{self._path}{ending}").unlink(missing_ok=True)
-            self.store(frames, events)
+            self._begin_anew(f"is damaged, and is kept as {set_aside(self._path).name}")
+            self.store(frames, ())
 
     def close(self) -> None:
+        if self._database is not None:
+            with contextlib.suppress(sqlite3.Error), self._database:
+                self._pruner.mark()
+        self._disconnect()
+
+    def _disconnect(self) -> None:
         if self._database is not None:
             self._database.close()
         self._database = self._layout = None
 
-    def prune(self, database: sqlite3.Connection) -> None:
-        """Drop what is too old, then the oldest twentieth at a time while the file is too large."""
-        self._drop_before(database, time.time() - self._settings.max_age)
-        limit = self._settings.max_megabytes * 1_000_000
-        while _used_bytes(database) > 0.9 * limit:
-            oldest = (
-                "SELECT end FROM chunks ORDER BY end "
-                "LIMIT 1 OFFSET (SELECT count(*) / 20 FROM chunks)"
-            )
-            if (cut := database.execute(oldest).fetchone()) is None:
-                break
-            self._drop_before(database, cut[0])
-        size = database.execute(
-            "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
-        )
-        if size.fetchone()[0] > limit:
-            database.executescript("PRAGMA incremental_vacuum")
+    def _identity(self) -> list[int | None]:
+        """Tells whether the open files still have their names."""
+        numbers: list[int | None] = []
+        for ending in ("", "-wal", "-shm"):
+            try:
+                numbers.append(Path(f"{self._path}{ending}").stat().st_ino)
+            except FileNotFoundError:
+                numbers.append(None)
+        return numbers
 
-    def _drop_before(self, database: sqlite3.Connection, cut: float) -> None:
-        with database:
-            for table in ("chunks", "spans", "checkpoints", "events"):
-                database.execute(f"DELETE FROM {table} WHERE end <= ?", (cut,))
-            database.execute(
-                "DELETE FROM layouts WHERE id != ? "
-                "AND NOT EXISTS (SELECT 1 FROM chunks WHERE layout = layouts.id)",
-                (self._layout_id,),
-            )
+    def _begin_anew(self, why: str) -> None:
+        if self._database is not None:
+            with contextlib.suppress(sqlite3.Error):  # a file that was only moved is then whole
+                self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+        is_gone = self._database is None or self._identity()[0] != self._opened[0]
+        self._disconnect()
+        if is_gone:
+            for ending in ("-wal", "-shm"):
+                Path(f"{self._path}{ending}").unlink(missing_ok=True)
+            log.warning("the history %s", why)
+            self._events.append(Event(time.time(), "history lost", "system", f"the history {why}"))
+            self.losses += 1
 
     def _open(self) -> sqlite3.Connection:
-        database = sqlite3.connect(self._path)
+        self._room = room = Room(self._path, self._settings.max_megabytes * 1_000_000)
+        room.drop_ballast_if_full()
+        database = sqlite3.connect(self._path, timeout=0.5)
         try:
             if not schema.check_format(database, self._path):
                 database.executescript(
@@ -117,20 +134,38 @@ class HistoryWriter:
                     f"BEGIN; {schema.TABLES} PRAGMA user_version = {schema.FORMAT}; COMMIT;"
                 )
             # A crash of the process loses nothing committed; a flush each second would wear a card.
+            # With secure_delete, as Debian has it, every dropped page would be written once more.
             database.executescript(
-                "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 250; "
-                "PRAGMA journal_size_limit = 1000000"
+                "PRAGMA synchronous = NORMAL; PRAGMA secure_delete = OFF; "
+                f"PRAGMA wal_autocheckpoint = {room.step // 4096}; "
+                f"PRAGMA journal_size_limit = {room.step}; BEGIN; {schema.LATER_TABLES} COMMIT;"
             )
-            database.executescript(schema.LATER_TABLES)
-            with database:
-                database.execute(
-                    "INSERT INTO runs SELECT NULL, ?, ?, ?, ifnull(max(rowid), 0) FROM events",
-                    (self._run.started, self._run.emulated, RELEASE),
-                )
+            self._pruner = Pruner(database, room, self._settings.max_age)
         except BaseException:
             database.close()
             raise
+        self._database, self._opened = database, self._identity()
         return database
+
+    def _insert(self, database: sqlite3.Connection, frames: Sequence[Frame], waited: float) -> None:
+        dropped, run = self.dropped, self._run
+        try:
+            with database:
+                last = database.execute("SELECT started FROM runs ORDER BY id DESC LIMIT 1")
+                if last.fetchall() != [(run.started,)]:
+                    database.execute(
+                        "INSERT INTO runs SELECT NULL, ?, ?, ?, ifnull(max(rowid), 0) FROM events",
+                        (run.started, run.emulated, RELEASE),
+                    )
+                for chunk in _consecutive(frames):
+                    self._store_chunk(database, chunk)
+                    self._pruner.advance(sum(frame.dt for frame in chunk))
+                self._pruner.advance(waited)
+                database.executemany("INSERT INTO events VALUES (?, ?, ?, ?, ?)", self._events)
+        except sqlite3.Error:
+            self.dropped = dropped
+            raise
+        self._events.clear()
 
     def _store_chunk(self, database: sqlite3.Connection, frames: list[Frame]) -> None:
         first, last = frames[0], frames[-1]
@@ -138,7 +173,10 @@ class HistoryWriter:
             self._store_layout(database, first.layout)
         dropped = first.number - (self._last_number or 0) - 1
         joined = self._last_number is not None and not dropped
-        self._last_number = last.number
+        self._last_dt = first.dt or self._last_dt
+        if self._last_time and not 0 <= first.time - self._last_time <= self._last_dt + _CLOCK_STEP:
+            joined = False
+        self._last_number, self._last_time = last.number, last.time
         self.dropped += dropped
         rows = np.empty((len(frames), schema.SNAPSHOT + len(first.row)))
         rows[:, : schema.SNAPSHOT] = [(frame.time, frame.dt) for frame in frames]
@@ -194,8 +232,7 @@ class HistoryWriter:
             if joined and self._span and 0 <= end - self._span[1] < SPAN_SECONDS
             else None
         )
-        seen = np.vstack([span[2], rows]) if span else rows
-        extremes = np.array([np.fmin.reduce(seen), np.fmax.reduce(seen)])
+        extremes = schema.extremes(np.vstack([span[2], rows]) if span else rows)
         data = extremes.astype("<f8").tobytes()
         if span:
             database.execute(
@@ -209,13 +246,10 @@ class HistoryWriter:
             self._span = cursor.lastrowid or 0, start, extremes
 
 
-def _used_bytes(database: sqlite3.Connection) -> int:
-    pages = "pragma_page_count, pragma_freelist_count, pragma_page_size"
-    return int(
-        database.execute(
-            f"SELECT (page_count - freelist_count) * page_size FROM {pages}"
-        ).fetchone()[0]
-    )
+def _waited(frame: Frame) -> float:
+    """A first batch may have aged during the start, if the steady clock bears that out."""
+    seconds = time.time() - frame.time
+    return seconds if 0 <= seconds <= time.monotonic() - _LOADED else 0.0
 
 
 def _consecutive(frames: Sequence[Frame]) -> Iterator[list[Frame]]:

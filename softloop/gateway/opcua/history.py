@@ -61,7 +61,7 @@ class RecordedHistory(HistoryManager):
             (first,) = _CONTINUATION.unpack(item.ContinuationPoint)
         count = min(details.NumValuesPerNode or PAGE, PAGE)
         try:
-            with History(self._path) as history:
+            with History(self._path, self._hub.emulated) as history:
                 samples = history.samples(point.path, first, last, count + 1, backwards)
         except BadInput:
             return _failed(ua.StatusCodes.BadHistoryOperationUnsupported)

@@ -17,6 +17,7 @@ from softloop.history.trend import trend
 
 MAX_PATHS = 64
 MAX_BUCKETS = 4000
+MAX_EVENTS = 1000
 _PORTION = 100_000
 
 
@@ -33,13 +34,15 @@ class PastRoutes:
         buckets = min(max(int(_number(request, "points", 1000)), 1), MAX_BUCKETS)
 
         def read() -> dict[str, Any]:
-            with History(self._path) as history:
+            with History(self._path, self._hub.emulated) as history:
+                events, left_out = history.notable_events(start, end, MAX_EVENTS)
                 times, values = trend(history, paths, start, end, buckets)
                 columns = dict(zip(paths, values.T.tolist(), strict=True))
                 return {
                     "time": times.tolist(),
                     "values": columns,
-                    "events": history.events(start, end),
+                    "events": events,
+                    "events_left_out": left_out,
                 }
 
         async with self._readers:
@@ -50,7 +53,7 @@ class PastRoutes:
         headers = {"Content-Type": "text/csv; charset=utf-8"}
         headers["Content-Disposition"] = 'attachment; filename="history.csv"'
         response = web.StreamResponse(headers=headers)
-        with History(self._path) as history:
+        with History(self._path, self._hub.emulated) as history:
             parts = csv_text(history, paths, start, end)
 
             def portion() -> bytes:
@@ -61,7 +64,6 @@ class PastRoutes:
 
             await response.prepare(request)
             while data := await asyncio.to_thread(portion):
-                # An open read keeps the database's log from being emptied, so it must not linger.
                 await asyncio.wait_for(response.write(data), 30)
         return response
 
