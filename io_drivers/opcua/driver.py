@@ -11,11 +11,15 @@ from typing import Any
 
 from controller.driver import Device, DeviceError, Driver
 from controller.errors import BadInput
-from io_drivers.opcua.addresses import parse_address
+from io_drivers.opcua.addresses import meanings
 from io_drivers.opcua.settings import OpcUaSettings
 
 _START_PATIENCE = 60.0  # importing asyncua on a busy Pi
 _LONGEST_LINE = 2**24
+
+
+class _CutOff(DeviceError):
+    """The server has ended the session, as at a restart."""
 
 
 class OpcUa(Driver[OpcUaSettings]):
@@ -35,7 +39,7 @@ class OpcUa(Driver[OpcUaSettings]):
         for device in devices:
             for tag in (*device.inputs, *device.outputs):
                 try:
-                    node = repr(parse_address(tag.settings.address))
+                    node = repr(meanings(tag.settings.address)[0])
                 except BadInput as error:
                     raise tag.error(str(error)) from None
                 if tag in device.outputs and writers.setdefault(node, tag.name) != tag.name:
@@ -69,11 +73,16 @@ class OpcUa(Driver[OpcUaSettings]):
         await self._call("connect", password, patience=20 * settings.timeout)
 
     async def read(self) -> Sequence[float]:
-        values: list[float] = await self._call("read")
+        values: list[float] = await self._call_in_session("read")
         return values
 
     async def write(self, values: Sequence[float]) -> Collection[str]:
-        refused: list[str] = await self._call("write", list(values))
+        return await self.write_only(values, range(len(values)))
+
+    async def write_only(self, values: Sequence[float], wanted: Collection[int]) -> Collection[str]:
+        raws = {tag.name: raw for tag, raw in zip(self.device.outputs, values, strict=True)}
+        names = [self.device.outputs[index].name for index in wanted]
+        refused: list[str] = await self._call_in_session("write", raws, names)
         return refused
 
     async def disconnect(self) -> None:
@@ -113,6 +122,14 @@ class OpcUa(Driver[OpcUaSettings]):
         }
         await self._call("prepare", job, patience=_START_PATIENCE)
 
+    async def _call_in_session(self, method: str, *arguments: object) -> Any:
+        """A server that restarted between two polls costs no reading and no write."""
+        try:
+            return await self._call(method, *arguments)
+        except _CutOff:
+            await self.connect()
+        return await self._call(method, *arguments)
+
     async def _call(self, method: str, *arguments: object, patience: float = 0.0) -> Any:
         worker = self._worker
         if not (worker and worker.stdin and worker.stdout) or worker.returncode is not None:
@@ -129,7 +146,7 @@ class OpcUa(Driver[OpcUaSettings]):
             await self.release()
             raise DeviceError("the OPC UA worker process has ended or hangs") from None
         if "error" in reply:
-            raise DeviceError(reply["error"])
+            raise (_CutOff if reply["was_cut_off"] else DeviceError)(reply["error"])
         self.problems = reply["problems"]
         return reply["result"]
 

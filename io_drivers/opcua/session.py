@@ -14,17 +14,27 @@ from asyncua.client.ua_client import UaClientState
 from asyncua.common.node import Node
 from asyncua.common.subscription import DataChangeNotif, Subscription
 from asyncua.crypto import security_policies
-from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from io_drivers.certificates import application_uri, own_identity
-from io_drivers.opcua.nodes import Finder
+from io_drivers.opcua.contents import Contents
+from io_drivers.opcua.nodes import Finder, Place
+from io_drivers.opcua.requests import Requests, attribute_of
 from io_drivers.opcua.settings import OpcUaSettings
-from io_drivers.opcua.values import to_raw, to_variant
+from io_drivers.opcua.values import check_quality, to_raw
+from io_drivers.opcua.writing import write_all
 
 _SEARCH_AGAIN_AFTER = 2.0
 _SESSION_TIMEOUT_MS = 30_000  # how long a crash keeps one of the server's sessions busy
 _GOODBYE_TIME = 0.3
+_SESSION_GONE = ("BadSessionIdInvalid", "BadSessionClosed", "BadSecureChannelIdInvalid")
+
+
+def was_cut_off(error: Exception) -> bool:
+    """The server ended the connection or the session, so a new one may work at once."""
+    if isinstance(error, UaStatusCodeError):
+        return ua.StatusCode(error.code).name in _SESSION_GONE
+    return isinstance(error, ConnectionError)
 
 
 class Session:
@@ -32,13 +42,13 @@ class Session:
 
     def __init__(self) -> None:
         self.problems: dict[str, str] = {}
-        self._client: Client | None = None
+        self._requests: Requests | None = None
         self._subscription: Subscription | None = None
-        self._nodes: dict[str, Node] = {}  # by tag, as far as found
+        self._places: dict[str, Place] = {}  # by tag, as far as found
         self._readers: dict[ua.NodeId, list[str]] = {}
-        self._types: dict[str, ua.VariantType] = {}
         self._values: dict[str, float] = {}
-        self._notified: set[str] = set()
+        self._written: set[str] = set()
+        self._notified: set[ua.NodeId] = set()
         self._searched_at = self._polled_at = -math.inf
         self._certificate = ""
 
@@ -53,9 +63,8 @@ class Session:
     async def connect(self, password: str | None) -> None:
         await self.disconnect()
         settings = self._settings
-        self._client = client = Client(
-            settings.url, settings.timeout, watchdog_intervall=5 + settings.timeout
-        )
+        client = Client(settings.url, settings.timeout, watchdog_intervall=5 + settings.timeout)
+        self._requests = requests = Requests(client)
         client.name = client.description = "softloop"
         client.session_timeout = _SESSION_TIMEOUT_MS
         if settings.username:
@@ -64,58 +73,50 @@ class Session:
         if settings.security != "None":
             await self._secure(client)
         await client.connect()
+        await requests.learn_limits()
         if settings.subscribe and self._inputs:
-            self._subscription = await client.create_subscription(1000 * self._period, self)
-        await self._search(client)
+            with contextlib.suppress(UaStatusCodeError):  # it has too many; polling will do
+                self._subscription = await client.create_subscription(1000 * self._period, self)
+        await self._search(requests)
 
     async def disconnect(self) -> None:
-        client, self._client, self._subscription = self._client, None, None
-        self._nodes, self._readers, self._values = {}, {}, {}
+        requests, self._requests, self._subscription = self._requests, None, None
+        self._places, self._readers, self._values, self._written = {}, {}, {}, set()
         self._searched_at = self._polled_at = -math.inf
-        if client:
-            goodbye = asyncio.create_task(client.disconnect())
+        if requests:
+            goodbye = asyncio.create_task(requests.client.disconnect())
             await asyncio.wait([goodbye], timeout=_GOODBYE_TIME)
             goodbye.cancel()
             with contextlib.suppress(Exception):
-                client.disconnect_socket()
+                requests.client.disconnect_socket()
 
     async def read(self) -> list[float]:
-        client = self._connected()
+        requests = self._connected()
         # A subscription is silent both for a constant value and for a dead link: ask now and then.
         if (
             not self._subscription
             or time.monotonic() - self._polled_at > self._settings.timeout / 2
         ):
-            await self._poll(client)
-        await self._search(client)
+            await self._poll(requests)
+        await self._search(requests)
         return [self._values.get(name, math.nan) for name in self._inputs]
 
-    async def write(self, values: list[float]) -> list[str]:
-        client = self._connected()
-        if not self._inputs:
-            await self._search(client)
-        items = {
-            name: ua.WriteValue(
-                NodeId=self._nodes[name].nodeid,
-                AttributeId=AttributeIds.Value,
-                # Many servers refuse a write that carries a status or a timestamp.
-                Value=ua.DataValue(to_variant(value, self._types[name]), StatusCode=None),
-            )
-            for name, value in zip(self._outputs, values, strict=True)
-            if name in self._nodes
-        }
-        if items:
-            results = await client.uaclient.write(ua.WriteParameters(list(items.values())))
-            for name, status in zip(items, results, strict=True):
-                self.problems.pop(name, None)
-                if not status.is_good():
-                    self.problems[name] = status.name
+    async def write(self, raws: dict[str, float], wanted: list[str]) -> list[str]:
+        """A new session writes all, since the server may have restarted."""
+        requests = self._connected()
+        due = {*wanted, *(raws.keys() - self._written)}
+        raws = {name: raw for name, raw in raws.items() if name in due}
+        found = {name: raw for name, raw in raws.items() if name in self._places}
+        await self._write(requests, found)
+        if len(found) < len(raws):  # only now, so that a missing node holds up no other
+            await self._search(requests)
+            late = self._places.keys() & raws.keys() - found.keys()
+            await self._write(requests, {name: raws[name] for name in late})
         return [name for name in self._outputs if name in self.problems]
 
     def datachange_notification(self, node: Node, val: Any, data: DataChangeNotif) -> None:
-        for name in self._readers.get(node.nodeid, ()):
-            self._notified.add(name)
-            self._store(name, data.monitored_item.Value)
+        self._notified.add(node.nodeid)
+        self._store(node.nodeid, data.monitored_item.Value)
 
     def status_change_notification(self, status: ua.StatusChangeNotification) -> None:
         self._subscription = None  # the server has dropped it; polling takes over
@@ -144,10 +145,17 @@ class Session:
             cause += f". Check that the server trusts {self._certificate}{pinned}"
         return f"{settings.url}: {cause}"
 
-    def _connected(self) -> Client:
-        if self._client is None or self._client.state is not UaClientState.CONNECTED:
+    def _connected(self) -> Requests:
+        if self._requests is None or self._requests.client.state is not UaClientState.CONNECTED:
             raise ConnectionError("the connection was lost")
-        return self._client
+        return self._requests
+
+    async def _write(self, requests: Requests, raws: dict[str, float]) -> None:
+        refused = await write_all(requests, self._places, raws)
+        for name in raws:
+            self.problems.pop(name, None)
+        self.problems.update(refused)
+        self._written = (self._written | raws.keys()) - refused.keys()
 
     async def _secure(self, client: Client) -> None:
         settings = self._settings
@@ -165,43 +173,63 @@ class Session:
             mode=ua.MessageSecurityMode[settings.security_mode],
         )
 
-    async def _search(self, client: Client) -> None:
+    async def _search(self, requests: Requests) -> None:
         """Look for the nodes that are still missing: a server may add them after it starts."""
         if time.monotonic() - self._searched_at < _SEARCH_AGAIN_AFTER:
             return
-        finder, found = Finder(client), []
-        for name, address in (self._outputs | self._inputs).items():
-            if name not in self._nodes:
-                try:
-                    node = await finder.node(address)
-                    if name in self._outputs:
-                        self._types[name] = await finder.write_type(node)
-                except LookupError as error:
-                    self.problems[name] = f"{address}: {error}"
-                else:
-                    self._nodes[name] = node
-                    if name in self._inputs:
-                        self._readers.setdefault(node.nodeid, []).append(name)
-                        found.append(node)
-        if self._subscription and found:  # a node that it refuses is still polled
-            await self._subscription.subscribe_data_change(
-                found, queuesize=1, sampling_interval=ua.Double(1000 * self._period)
-            )
+        tags = self._outputs | self._inputs
+        missing = {name: address for name, address in tags.items() if name not in self._places}
+        finder, watched = Finder(requests), set(self._readers)
+        await finder.look_ahead(missing.values())
+        for name, address in missing.items():
+            try:
+                find = finder.output if name in self._outputs else finder.input
+                self._places[name] = await find(address)
+            except LookupError as error:
+                self.problems[name] = f"{address}: {error}"
+            else:
+                self.problems.pop(name, None)
+                if name in self._inputs:
+                    self._readers.setdefault(self._places[name].node, []).append(name)
+        await self._monitor(requests, [node for node in self._readers if node not in watched])
         self._searched_at = time.monotonic()
 
-    async def _poll(self, client: Client) -> None:
-        names = [name for name in self._inputs if name in self._nodes]
+    async def _monitor(self, requests: Requests, nodes: list[ua.NodeId]) -> None:
+        if (subscription := self._subscription) is None:
+            return
+
+        async def add(part: list[ua.NodeId]) -> Any:
+            return await subscription.subscribe_data_change(
+                map(requests.client.get_node, part),
+                queuesize=1,
+                sampling_interval=ua.Double(1000 * self._period),
+            )
+
+        try:
+            results = await requests.in_batches("monitor", nodes, add)
+        except UaStatusCodeError:
+            results = [ua.StatusCode()]
+        if any(isinstance(result, ua.StatusCode) for result in results):
+            self._subscription = None  # so that every scan polls those that were refused
+
+    async def _poll(self, requests: Requests) -> None:
+        nodes = list(self._readers)
         self._notified.clear()
-        if names:
-            values = await client.read_attributes([self._nodes[name] for name in names])
-            for name, value in zip(names, values, strict=True):
-                if name not in self._notified:  # which may be newer
-                    self._store(name, value)
+        values = await requests.read([attribute_of(node) for node in nodes])
+        for node, value in zip(nodes, values, strict=True):
+            if node not in self._notified:  # which may be newer
+                self._store(node, value)
         self._polled_at = time.monotonic()
 
-    def _store(self, name: str, value: ua.DataValue) -> None:
-        try:
-            self._values[name] = to_raw(value)
-            self.problems.pop(name, None)
-        except ValueError as error:
-            self._values[name], self.problems[name] = math.nan, f"{self._inputs[name]}: {error}"
+    def _store(self, node: ua.NodeId, value: ua.DataValue) -> None:
+        places = {name: self._places[name] for name in self._readers.get(node, ())}
+        layouts = (place.layout for place in places.values() if place.layout)
+        contents = Contents(value.Value, next(layouts, None))
+        for name, place in places.items():
+            try:
+                check_quality(value)
+                raw = contents.number(place.selectors) if place.selectors else to_raw(value)
+                self.problems.pop(name, None)
+            except ValueError as error:
+                raw, self.problems[name] = math.nan, f"{self._inputs[name]}: {error}"
+            self._values[name] = raw

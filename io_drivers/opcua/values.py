@@ -28,11 +28,17 @@ def to_variant(raw: float, kind: ua.VariantType) -> ua.Variant:
     return ua.Variant(bool(count) if kind == _Type.Boolean else count, kind)
 
 
-def to_raw(value: ua.DataValue) -> float:
-    """The number in a value of good quality, or `ValueError` with the reason."""
+def check_quality(value: ua.DataValue) -> None:
     if value.StatusCode is not None and not value.StatusCode.is_good():
         raise ValueError(value.StatusCode.name)
+
+
+def to_raw(value: ua.DataValue) -> float:
+    """The number in a value of good quality, or `ValueError` with the reason."""
+    check_quality(value)
     content = value.Value.Value if value.Value else None
+    if isinstance(content, list):
+        raise ValueError("the node holds an array, not a number. Add an index, such as [0]")
     if not isinstance(content, int | float):
         raise ValueError(f"the node holds {content!r:.40}, not a number")
     return float(content)

@@ -29,7 +29,7 @@ async def _serve() -> None:
     calls: asyncio.Queue[bytes] = asyncio.Queue()
     loop = asyncio.get_running_loop()
     threading.Thread(target=_read_calls, args=(loop, calls), daemon=True).start()
-    from io_drivers.opcua.session import Session  # slow, and the parent may die meanwhile
+    from io_drivers.opcua.session import Session, was_cut_off  # slow; the parent may die meanwhile
 
     gc.freeze()
     session = Session()
@@ -40,6 +40,7 @@ async def _serve() -> None:
             reply["result"] = await getattr(session, method)(*arguments)
         except Exception as error:  # asyncua raises many kinds; all mean "connect anew"
             reply["error"] = session.explain(error)
+            reply["was_cut_off"] = was_cut_off(error)
         with contextlib.suppress(OSError):
             print(json.dumps(reply), flush=True)
     await session.disconnect()

@@ -17,7 +17,7 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import UaError
 
 from controller.driver import Tag
-from io_drivers.opcua.addresses import NodeAddress, Step, parse_address
+from io_drivers.opcua.addresses import Meaning, NodeAddress, Step, browse_name, meanings
 from io_drivers.opcua.nodes import node_id
 from io_drivers.opcua.values import to_raw, to_variant
 from plant_emulator.faces.base import Face, Terminals
@@ -146,8 +146,8 @@ class OpcUaFace(Face):
         # Outputs first, so that an input which reads one back shares its node.
         outputs = [tag for device in self.devices for tag in device.outputs]
         tags = outputs + [tag for device in self.devices for tag in device.inputs]
-        addresses = [parse_address(tag.settings.address) for tag in tags]
-        parts: list[Any] = [p for a in addresses for p in (a if isinstance(a, list) else [a])]
+        addresses = [meanings(tag.settings.address)[0] for tag in tags]
+        parts: list[Any] = [p for a, _ in addresses for p in (a if isinstance(a, list) else [a])]
         highest = max([2, *(part.namespace for part in parts if isinstance(part.namespace, int))])
         namespaces = await self._server.get_namespace_array()
         namespaces += [f"urn:softloop:emulator:{n}" for n in range(len(namespaces), highest + 1)]
@@ -161,23 +161,28 @@ class OpcUaFace(Face):
                 self._attributes.writable.add(node.nodeid)
                 await node.set_writable()
 
-    async def _add_variable(self, tag: Tag, address: NodeAddress | list[Step]) -> Node:
-        parent: Node = self._server.nodes.objects
+    async def _add_variable(self, tag: Tag, meaning: Meaning) -> Node:
+        """An element or a member gets a node of its own, as on many PLCs."""
+        address, chain, path = meaning.node, [], ""
+        steps = [Step(None, browse_name(selector)) for selector in meaning.selectors]
         if isinstance(address, NodeAddress):
             index = address.namespace
             if isinstance(index, str):
                 index = await self._server.register_namespace(index)
-            own, name = node_id(address, index), ua.QualifiedName(tag.name, index)
+            chain.append((node_id(address, index), ua.QualifiedName(tag.name, index)))
+            path = node_id(address, index).to_string()
         else:
-            path = ""
-            for position, step in enumerate(address, 1):
-                name = ua.QualifiedName(step.name, 2 if step.namespace is None else step.namespace)
-                path += f"/{name.to_string()}"
-                own = node_id(NodeAddress(_OWN_NAMESPACE, path), _OWN_NAMESPACE)
-                if position < len(address):
-                    if own not in self._server.iserver.aspace:
-                        await parent.add_folder(own, name)
-                    parent = self._server.get_node(own)
+            steps = address + steps
+        for step in steps:
+            name = ua.QualifiedName(step.name, 2 if step.namespace is None else step.namespace)
+            path += f"/{name.to_string()}"
+            chain.append((node_id(NodeAddress(_OWN_NAMESPACE, path), _OWN_NAMESPACE), name))
+        parent: Node = self._server.nodes.objects
+        for own, name in chain[:-1]:
+            if own not in self._server.iserver.aspace:
+                await parent.add_folder(own, name)
+            parent = self._server.get_node(own)
+        own, name = chain[-1]
         if own not in self._attributes.tags:
             await parent.add_variable(own, name, to_variant(0.0, _type_of(tag)))
         return self._server.get_node(own)

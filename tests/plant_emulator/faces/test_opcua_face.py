@@ -12,6 +12,8 @@ INPUTS = {
     "flow": "/Tank/3:Flow",
     "count": "nsu=urn:plant;i=7 int16",
     "broken": "/Tank/Broken",
+    "element": "ns=4;s=Levels[2]",
+    "member": "ns=3;i=9[1].Power",
     "back": "ns=4;s=Valve",
 }
 OUTPUTS = {"valve": "ns=4;s=Valve", "pump": "/Tank/Pump bool"}
@@ -21,11 +23,12 @@ async def test_serves_every_kind_of_address_to_our_driver_and_to_node_opcua(tmp_
     keys = {"security": "Basic256Sha256", "username": "me", "password_env": "NOT_SET"}
     url = f"opc.tcp://plc.invalid:{free_port()}/rig"
     rig = device("opcua", INPUTS, OUTPUTS, url=url, heartbeat="ns=2;s=Beat", **keys)
-    wires = Wires(level=42.25, flow=0.1, count=-7, broken=math.nan)
+    wires = Wires(level=42.25, flow=0.1, count=-7, broken=math.nan, element=3, member=4)
     async with emulated(wires, tmp_path, rig) as rig:
         assert re.fullmatch(r"opc.tcp://127.0.0.1:\d+/rig", rig.settings.url)
         async with connected(moved(rig, subscribe=True, timeout=600)) as driver:
-            assert await driver.read() == pytest.approx([42.25, 0.1, -7, math.nan, 0], nan_ok=True)
+            expected = [42.25, 0.1, -7, math.nan, 3, 4, 0]
+            assert await driver.read() == pytest.approx(expected, nan_ok=True)
             assert not await driver.write([62.5, 1, 9])
             assert (wires["valve"], wires["pump"], wires["rig.heartbeat"]) == (62.5, 1, 9)
 
