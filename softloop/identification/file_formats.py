@@ -23,7 +23,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _WORD = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
 # Rockwell's trends write 10:00:00;250 in a file that commas separate.
-_ROCKWELL_CLOCK = re.compile(r'(?<=[,\t])("?\d{1,2}:\d\d:\d\d);(?=\d{3}"?[,\t])')
+_ROCKWELL_CLOCK = re.compile(r"(?<=\d:\d\d:\d\d);(?=\d{3}(?!\d))")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) ?"(?:[^"]|"")*+$')
 _CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+" ?(?:[,;\t|]|$)')
 
@@ -64,10 +64,12 @@ def _decode(data: bytes) -> str:
 
 def _text_rows(text: str) -> Rows:
     text = plain(text).replace("\0", "").replace("\x1a", "")
-    lines = re.split(r"\r*\n|\r", _ROCKWELL_CLOCK.sub(r"\1.", text))
+    lines = re.split(r"\r*\n|\r", text)
     if len(lines) > MAX_ROWS + 100:
         raise BadInput(f"it is above the limit of {MAX_ROWS:,} rows. Cut it down to the test")
     _join_quoted_lines(lines)
+    if lines[len(lines) // 2].count(";") == 1:
+        lines = [_ROCKWELL_CLOCK.sub(".", line) for line in lines]
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
     sample = [line for _, line in filled[:: max(len(filled) // 60, 1)]]
     if captures.is_labelled(sample):

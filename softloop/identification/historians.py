@@ -1,5 +1,6 @@
 """Turns a historian's list of time, tag and value into a column per tag."""
 
+import re
 from collections.abc import Sequence
 
 from controller.errors import BadInput
@@ -9,6 +10,7 @@ from softloop.identification.time_units import words
 
 MAX_TAGS = 200
 
+_WHOLE = re.compile(r"(\d{1,18})(?:[.,]0*)?")
 _TAG = {"tag", "tagname", "tagindex", "tagid", "varname"}
 _INDEX = _TAG | {"id", "index", "channel", "pen", "point", "sensor", "variable", "valueid"}
 _VALUE = {"value", "val", "varvalue", "floatvalue", "realvalue", "wert", "valor", "valeur"}
@@ -47,7 +49,7 @@ def columns_by_tag(columns: Sequence[Column], wanted: Choice) -> tuple[list[Colu
         Column(
             name,
             "",
-            int(name) if tag in indexes and name else position,
+            int(index[1]) if tag in indexes and (index := _WHOLE.fullmatch(name)) else position,
             [cell if own == name else "" for own, cell in pairs],
         )
         for position, name in enumerate(names, 1)
@@ -59,7 +61,7 @@ def _is_index(column: Column) -> bool:
     said, distinct = words(column.name), set(column.cells) - {""}
     is_named = bool(said) and said <= _INDEX | {"no", "nr", "number"}
     repeats = 1 < len(distinct) <= len(column.cells) / 4
-    return is_named and repeats and all(cell.isdecimal() and len(cell) < 19 for cell in distinct)
+    return is_named and repeats and all(map(_WHOLE.fullmatch, distinct))
 
 
 def _likelihood(column: Column, wanted: Choice) -> tuple[bool, bool, bool]:

@@ -70,7 +70,7 @@ def _from_column(table: Table, column: Column, unit: float | None, read: Reader)
         raise BadInput(f"{column.label} holds no times. Use --time or --period")
     if column.holds_stamps:
         note, unit = f"Time: {column.label}, as timestamps.", 1.0
-        if not (known % 1).any() and (extra := _milliseconds(table.columns, read)):
+        if not (known % 1).any() and (extra := _milliseconds(table.columns, values, read)):
             values = values + np.nan_to_num(read(extra)) / 1000
             used.append(extra)
     elif unit := unit or _stated_unit(column) or _unit_by_size(known, column):
@@ -123,11 +123,11 @@ def _doubt_of_seconds(column: Column, known: Floats, read: Reader) -> str:
     return ""
 
 
-def _milliseconds(columns: Sequence[Column], read: Reader) -> Column | None:
+def _milliseconds(columns: Sequence[Column], seconds: Floats, read: Reader) -> Column | None:
     """Some historians keep the milliseconds of a timestamp in a column of their own."""
     for column in columns:
         if column.name.lower() in _MILLISECONDS and column.holds_numbers:
-            values = np.nan_to_num(read(column))
+            values = np.nan_to_num(read(column)[np.isfinite(seconds)])
             if values.min() >= 0 and values.max() < 1000:
                 return column
     return None

@@ -90,6 +90,11 @@ SOURCES = {
         "extruder.temp",
     ),
     "rockwell": (table(ROCKWELL, "Data,{at:%m/%d/%Y,%H:%M:%S};000,{u},{y}"), "TIC1.CV", "TIC1.PV"),
+    "rockwell, saved again": (
+        table("Date\tTime\tu\ty", '"{at:%m/%d/%Y}"\t"{at:%H:%M:%S};000"\t{u}\t{y}\t'),
+        "u",
+        "y",
+    ),
     "milliseconds after a colon": (table(row="{at:%H:%M:%S}:250,{u},{y}"), "u", "y"),
     "tag name and index": (
         table("DateAndTime,Val,TagName,TagIndex", "{at},{u},Valve,11\n{at},{y},Temp,12"),
