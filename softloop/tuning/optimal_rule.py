@@ -1,5 +1,6 @@
 """The PI or PID with the least integrated error after a load step, at a given Ms."""
 
+import contextlib
 import itertools
 import math
 from functools import lru_cache
@@ -32,7 +33,14 @@ def load_iae(plant: TransferFunction, loop: OpenLoop, horizon: float) -> float:
 
 def optimal(problem: Problem, derivative: bool) -> Design:
     search = _Search(problem, derivative)
-    point = max(search.starts(), key=search.promise)
+    starts = search.starts()
+    if derivative:
+        # With the best PI among its starts, the PID cannot end up worse.
+        with contextlib.suppress(BadInput):
+            pi = optimal(problem, derivative=False).block
+            # Rounding may have taken the gain just past the limit.
+            starts.append(search.point_of(pi["kc"] * (1 - 1e-5), pi["ti"]))
+    point = max(starts, key=search.promise)
     target = problem.ms or DEFAULT_MS
     warnings = []
     if search.distance(point) < 1 / target:
@@ -45,7 +53,10 @@ def optimal(problem: Problem, derivative: bool) -> Design:
             raise BadInput(f"Ms {target:g} is out of reach: the least found is {1 / distance:.3g}")
         target = 1.2 / distance
         warnings.append(f"Ms {DEFAULT_MS} is out of reach, so the target is {target:.3g}.")
-    point = search.least_iae(point, target)
+    rivals = [point, *search.best_of_each_td(starts, target)] if derivative else [point]
+    point = min(
+        (search.least_iae(start, target) for start in dict.fromkeys(rivals)), key=search.iae
+    )
     details = {"ms_target": target, "load_iae": search.iae(point)}
     return Design(pid_block(*search.gains(point)), details, tuple(warnings))
 
@@ -75,6 +86,16 @@ class _Search:
     def gains(self, point: Point) -> tuple[float, float, float]:
         td = point[2] * self.time if self.derivative else 0.0
         return self.gain * math.exp(point[0]), self.time * math.exp(point[1]), td
+
+    def point_of(self, kc: float, ti: float) -> Point:
+        return math.log(abs(kc / self.gain)), math.log(ti / self.time), 0.0
+
+    def best_of_each_td(self, starts: list[Point], target: float) -> list[Point]:
+        """The IAE has a valley for little derivative action and others for much."""
+        robust = [point for point in starts if self.distance(point) >= 1 / target]
+        by_td = {point[2]: point for point in sorted(robust, key=self.iae, reverse=True)}
+        best = sorted(by_td.values(), key=self.iae)
+        return best[:2] + [point for point in best[2:] if not point[2]]
 
     def starts(self) -> list[Point]:
         gains, integrals = (-7, -5, -3.5, -2.5, -1.7, -1.1, -0.6, -0.2), (-1, 1, 2.5, 4)
@@ -140,7 +161,7 @@ class _Search:
             centre = min(feasible, key=feasible.__getitem__)
             reach = [0.8, 0.8, 0.3 + centre[-1]]
             box = [
-                (max(low, at - width), min(high, at + width))
+                (min(max(low, at - width), at), max(min(high, at + width), at))
                 for (low, high), at, width in zip(self.bounds, centre, reach, strict=False)
             ]
             minimize(
@@ -151,6 +172,6 @@ class _Search:
                 constraints={"type": "ineq", "fun": slack},
                 options={"maxiter": 20, "ftol": 1e-4, "eps": 1e-4},
             )
-            if min(feasible.values()) > 0.98 * feasible[centre]:
+            if min(feasible.values()) > 0.995 * feasible[centre]:
                 break
         return min(feasible, key=feasible.__getitem__)
