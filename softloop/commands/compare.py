@@ -1,10 +1,11 @@
 """softloop compare: every rule, predictor and MPC on one plant."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from softloop.commands.common import add_json, duration, number, print_json
+from softloop.commands.bare_times import duration, naming_bare_times
+from softloop.commands.common import add_json, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -18,7 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
     add = parser.add_argument_group("the cases").add_argument
-    add("--gain-error", type=number, default=0.2, metavar="F", help="default: 0.2, for 20 %% more")
+    add("--gain-error", type=_share, default=0.2, metavar="F", help="default: 20%%, or 0.2")
+    add("--lag-error", type=_share, default=0.0, metavar="F", help="on every lag, as in -20%%")
     add("--delay-error", type=duration, metavar="T", help="default: a quarter of the dead time")
     add("--noise", type=number, metavar="X", help="standard deviation (default: 1 %% of the step)")
 
@@ -30,28 +32,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=duration, metavar="T", help="of each run")
 
 
+def _share(text: str) -> float:
+    """An argparse type: "20%" or 0.2. A bare 20 is far more likely a slip than 2,000 %."""
+    if text.strip().endswith("%"):
+        return number(text.strip()[:-1]) / 100
+    value = number(text)
+    if value >= 5 or value <= -1:
+        raise argparse.ArgumentTypeError(
+            f"{value:g} would be {100 * value:+g} %. Write {value:g}% or {value / 100:g}"
+        )
+    return value
+
+
 def run(args: argparse.Namespace) -> int:
     from softloop.tuning.compare import compare
     from softloop.tuning.report import describe, table_rows
 
-    result = compare(
-        terminal.model_of(args.model, args),
-        rules=args.rules,
-        gain_error=args.gain_error,
-        delay_error=args.delay_error,
-        noise=args.noise,
-        setpoint_step=args.setpoint_step,
-        load_step=args.load_step,
-        limits=args.limits,
-        sample_time=args.sample_time,
-        duration=args.duration,
-        report=args.report,
-        progress=terminal.progress_on_stderr("controllers tried"),
-    )
+    with naming_bare_times(args) as doubts:
+        result = compare(
+            terminal.model_of(args.model, args),
+            rules=args.rules,
+            gain_error=args.gain_error,
+            lag_error=args.lag_error,
+            delay_error=args.delay_error,
+            noise=args.noise,
+            setpoint_step=args.setpoint_step,
+            load_step=args.load_step,
+            limits=args.limits,
+            sample_time=args.sample_time,
+            duration=args.duration,
+            report=args.report,
+            progress=terminal.progress_on_stderr("controllers tried"),
+        )
+    result = replace(result, warnings=(*doubts, *result.warnings))
     if args.json:
         print_json(asdict(result))
         return 0
     print(describe(result), format_table(table_rows(result)), sep="\n\n")
     for name, reason in result.skipped.items():
         print(f"skipped {name}: {reason}")
+    for warning in result.warnings:
+        print(f"warning: {warning}")
     return 0

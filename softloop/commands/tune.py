@@ -1,16 +1,18 @@
 """softloop tune: gains from a model, printed as a block to paste."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
-from softloop.commands.common import add_json, duration, number, print_json
+from softloop.commands.bare_times import duration, naming_bare_times
+from softloop.commands.common import add_json, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
 _RULES = (
-    "simc (default), simc-pid, lambda, zn, zn-pid, zn-ultimate, zn-ultimate-pid, cohen-coon, "
-    "cohen-coon-pid, taguchi-araki, hiroi-terauchi, hiroi-terauchi-20, direct-synthesis, imc, "
-    "smith, two-dof-smith, filtered-smith, optimal, optimal-pid"
+    "simc (default), simc-pid, lambda, zn-p, zn, zn-pid, zn-ultimate-p, zn-ultimate, "
+    "zn-ultimate-pid, cohen-coon, cohen-coon-pid, taguchi-araki, hiroi-terauchi, "
+    "hiroi-terauchi-20, direct-synthesis, imc, smith, two-dof-smith, filtered-smith, optimal, "
+    "optimal-pid"
 )
 
 
@@ -30,14 +32,16 @@ def run(args: argparse.Namespace) -> int:
     from softloop.tuning.tune import tune
 
     model = terminal.model_of(args.model, args)
-    result = tune(
-        model,
-        args.rule,
-        tau_c=args.tau_c,
-        ms=args.ms,
-        delay_error=args.delay_error,
-        sample_time=args.sample_time,
-    )
+    with naming_bare_times(args) as doubts:
+        result = tune(
+            model,
+            args.rule,
+            tau_c=args.tau_c,
+            ms=args.ms,
+            delay_error=args.delay_error,
+            sample_time=args.sample_time,
+        )
+    result = replace(result, warnings=(*doubts, *result.warnings))
     if args.json:
         print_json(asdict(result))
         return 0

@@ -1,10 +1,11 @@
 """softloop tune-cascade: robust gains for both loops of a cascade."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from softloop.commands.common import add_json, duration, number, print_json
+from softloop.commands.bare_times import duration, naming_bare_times
+from softloop.commands.common import add_json, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -14,6 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--inner", required=True, metavar="M", help="from the valve to the inner measurement")
     add("--outer", required=True, metavar="M", help="from the inner measurement to the outer")
     add("--inner-tau-c", type=duration, metavar="T", help="default: its lag, or its dead time")
+    add(
+        "--search-both",
+        action="store_true",
+        help="choose the inner tau_c too, for inner delays scaled to the model's",
+    )
+    add("--inner-p-only", action="store_true", help="no integral action in the inner loop")
     add("--plot", type=Path, metavar="OUT", help="draw the cost and the responses")
     terminal.add_time_unit(parser)
     add_json(parser)
@@ -58,14 +65,18 @@ def run(args: argparse.Namespace) -> int:
     from softloop.tuning.cascade import tune_cascade
 
     names = ("inner_tau_c", "outer_gains", "inner_delays", "outer_delays", "steps", "tv_weight")
-    result = tune_cascade(
-        terminal.model_of(args.inner, args),
-        terminal.model_of(args.outer, args),
-        inner_gains=args.inner_gains or (args.inner_gain_low, 1.0, 2.0),
-        plot=args.plot,
-        progress=terminal.progress_on_stderr("tunings tried"),
-        **{name: value for name in names if (value := getattr(args, name)) is not None},
-    )
+    with naming_bare_times(args) as doubts:
+        result = tune_cascade(
+            terminal.model_of(args.inner, args),
+            terminal.model_of(args.outer, args),
+            inner_gains=args.inner_gains or (args.inner_gain_low, 1.0, 2.0),
+            search_both=args.search_both,
+            inner_p_only=args.inner_p_only,
+            plot=args.plot,
+            progress=terminal.progress_on_stderr("tunings tried"),
+            **{name: value for name in names if (value := getattr(args, name)) is not None},
+        )
+    result = replace(result, warnings=(*doubts, *result.warnings))
     if args.json:
         print_json(asdict(result))
         return 0
@@ -80,6 +91,7 @@ def run(args: argparse.Namespace) -> int:
         ("separation", f"{result.separation:.3g}"),
         ("cost", f"{result.cost:.4g}"),
         ("family stable", f"for an outer tau_c above {result.stability_limit:.4g} s"),
+        ("highest Ms", ", ".join(f"{loop} {ms:.3g}" for loop, ms in result.worst_ms.items())),
         ("worst case", f"cost {worst['cost']:.4g}, Ms {worst['ms']:.3g}, with"),
         *(
             ("", f"{loop} gain x {worst[f'{loop}_gain']:g}, delay {worst[f'{loop}_delay']:g} s")

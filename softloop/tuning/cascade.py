@@ -1,15 +1,19 @@
-"""Tunes a cascade by SIMC, choosing the outer speed that serves a family of mismatched plants."""
+"""Tunes a cascade by SIMC, choosing the speeds that serve a family of mismatched plants."""
 
 import itertools
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
 
 from controller.errors import BadInput
-from controller.model_reduction import LowOrder, half_rule, simc_pi
+from controller.model_reduction import half_rule
 from softloop.tuning.arguments import Duration, Model, as_plant, positive, seconds
-from softloop.tuning.cascade_experiment import PI, USUAL_STEP, Experiment, Mismatch
+from softloop.tuning.cascade_design import CascadeDesign
+from softloop.tuning.cascade_experiment import Mismatch, inner_loop
 from softloop.tuning.cascade_search import Progress, Search
 from softloop.tuning.design import Block, pid_block
 from softloop.tuning.margins import margins_of
@@ -17,9 +21,10 @@ from softloop.tuning.margins import margins_of
 MAX_FAMILY = 400
 STEPS = (1.0, 1 / 30, 1.0)
 TV_WEIGHT = 0.564
+WORST_MS = 3.0
 
-# An outer dead time of more units than this would leave the responses unsettled between steps.
-_MOST_OUTER_DEAD_TIME = 6.0
+# The thesis's defaults suit an inner lag of up to about this many dead times.
+_LAG_DOMINANT = 6.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,8 @@ class CascadeTuning:
     """`inner` and `outer` hold the keys of the two blocks. Times are in seconds.
 
     The family is stable for every outer time constant above `stability_limit`. `worst_case` is
-    the member of highest cost, with its `cost` and the outer loop's `ms`.
+    the member of highest cost, with its `cost` and the outer loop's `ms`. `worst_ms` has the
+    highest Ms of the `outer` and of the `inner` loop over the whole family.
     """
 
     tau_c1: float
@@ -40,6 +46,7 @@ class CascadeTuning:
     stability_limit: float
     worst_case: dict[str, float]
     warnings: tuple[str, ...]
+    worst_ms: dict[str, float] = field(default_factory=dict)
 
 
 def tune_cascade(
@@ -47,6 +54,8 @@ def tune_cascade(
     outer: Model,
     *,
     inner_tau_c: Duration | None = None,
+    search_both: bool = False,
+    inner_p_only: bool = False,
     inner_gains: Sequence[float] = (0.25, 1.0, 2.0),
     outer_gains: Sequence[float] = (0.5, 1.0, 2.0),
     inner_delays: Sequence[Duration] | None = None,
@@ -58,80 +67,105 @@ def tune_cascade(
 ) -> CascadeTuning:
     """`inner` leads from the valve to the inner measurement, `outer` from there to the outer one.
 
+    `search_both` chooses the inner tau_c too, for inner delays scaled to the model's own.
     The family combines the gain factors with the delays. `steps` are the sizes of the setpoint
     step, the outer load and the inner load. `progress` is called with (done, total).
     """
     inner_plant, outer_plant = as_plant(inner), as_plant(outer)
-    inner_low, outer_low = half_rule(inner_plant), half_rule(outer_plant)
+    inner_low = half_rule(inner_plant)
     if len(steps) != 3 or not any(steps) or not all(abs(size) < 1e12 for size in steps):
         raise BadInput("the steps are three sizes, not all 0: setpoint, outer load, inner load")
     if not 0 <= tv_weight < 1e12:
         raise BadInput("the weight on total variation cannot be negative")
+    if search_both and inner_tau_c is not None:
+        raise BadInput("--search-both chooses the inner tau_c: leave out --inner-tau-c")
     tau_c2 = max(inner_low.lag, inner_low.dead_time)
     if inner_tau_c is not None:
         tau_c2 = seconds(inner_tau_c, "the inner tau_c")
     if not tau_c2:
         raise BadInput("the inner loop needs a time constant above 0: give --inner-tau-c")
-    inner_pi = simc_pi(inner_low, tau_c2)
-    seen = _seen_by_outer_loop(outer_low, inner_low.dead_time, tau_c2)
-
-    if inner_delays is None:
-        inner_delays = (inner_plant.delay, max(1.25 * inner_plant.delay, inner_low.lag / 2))
+    design = CascadeDesign(inner_plant, outer_plant, tau_c2, inner_p_only)
     if outer_delays is None:
         outer_delays = (outer_plant.delay, 2 * outer_plant.delay)
+    notes: list[str] = []
+    if inner_delays is None:
+        inner_delays = _inner_delays(design, inner_gains, search_both, notes)
     family = _family(outer_gains, inner_gains, outer_delays, inner_delays)
-    unit = max(inner_low.lag, seen.dead_time / _MOST_OUTER_DEAD_TIME)
-    step = min(USUAL_STEP * unit, 0.2 * (tau_c2 + inner_low.dead_time) / max(1, *inner_gains))
-    experiment = Experiment(inner_plant, outer_plant, (steps[0], steps[1], steps[2]), unit, step)
-    _check_inner_loop(experiment, family, inner_pi)
+    sizes, most_gain = (steps[0], steps[1], steps[2]), max(inner_gains)
 
-    def outer_pi(tau_c: float) -> PI:
-        return simc_pi(seen, tau_c)
+    if search_both:
+        fastest = _fastest_inner(design, family)
+        usual = replace(design, tau_c2=max(tau_c2, fastest))
+        baseline = usual.baseline(usual.experiment(sizes, most_gain, rough=True))
 
-    reference = seen.dead_time
-    while not experiment.outer_loop(experiment.nominal, inner_pi, outer_pi(reference)).is_stable:
-        reference *= 2
-        if reference > 1e4 * seen.dead_time:
-            raise BadInput("SIMC finds no stable outer loop for these models")
-    baseline = experiment.run([experiment.nominal], inner_pi, outer_pi(reference))[:, 0]
-    search = Search(experiment, family, inner_pi, outer_pi, baseline, tv_weight)
-    limit = search.stability_limit(reference)
-    longest = 12 * max(limit, reference)
-    tau_c1 = search.minimum(1.02 * limit, longest, progress)
-    while not search.is_stable(tau_c1):
-        # A pocket of instability above the limit found so far.
-        limit = search.stability_limit(tau_c1)
-        longest = 12 * max(limit, tau_c1)
-        tau_c1 = search.minimum(1.02 * max(limit, tau_c1), longest, progress)
+        def least_cost(candidate: CascadeDesign) -> float:
+            trial = candidate.experiment(sizes, most_gain, rough=True)
+            rough = Search(
+                trial, family, candidate.inner_pi, candidate.outer_pi, baseline, tv_weight
+            )
+            return rough.rough_least_cost(candidate.seen.dead_time)
 
-    costs = search.member_costs(tau_c1)
+        design = _best_inner(usual, fastest, least_cost)
+    _check_inner_loop(design, family)
+    experiment = design.experiment(sizes, most_gain)
+    if not search_both:
+        baseline = design.baseline(experiment)
+    search = Search(experiment, family, design.inner_pi, design.outer_pi, baseline, tv_weight)
+    reference = design.plain_tau_c1(experiment)
+    tau_c1, limit, longest = search.stable_minimum(reference, progress)
+
+    costs, outer_pi = search.member_costs(tau_c1), design.outer_pi(tau_c1)
     worst = family[int(costs.argmax())]
-    worst_ms = margins_of(experiment.outer_loop(worst, inner_pi, outer_pi(tau_c1))).ms
+    ms = {m: margins_of(experiment.outer_loop(m, design.inner_pi, outer_pi)).ms for m in family}
+    worst_ms = {"outer": max(ms.values()), "inner": _worst_inner_ms(design, family)}
+    if inner_tau_c is None and not search_both:
+        notes += _poor_fit_of_defaults(design, tau_c1)
+    notes += _warnings(design, tau_c1, limit if limit > reference / 20 else 0.0, longest, worst_ms)
     if plot is not None:
         from softloop.tuning.plots import plot_cascade
 
         plot_cascade(search, tau_c1, limit, worst, plot)
     return CascadeTuning(
         tau_c1=tau_c1,
-        tau_c2=tau_c2,
+        tau_c2=design.tau_c2,
         cost=search.cost(tau_c1),
         all_stable=search.is_stable(tau_c1),
-        inner=pid_block(*inner_pi),
-        outer=pid_block(*outer_pi(tau_c1)),
-        separation=tau_c1 / tau_c2,
+        inner=design.inner_block,
+        outer=pid_block(*outer_pi),
+        separation=tau_c1 / design.tau_c2,
         stability_limit=limit,
-        worst_case=vars(worst) | {"cost": float(costs.max()), "ms": worst_ms},
-        warnings=_warnings(tau_c1, tau_c2, limit if limit > reference / 20 else 0.0, longest),
+        worst_case=vars(worst) | {"cost": float(costs.max()), "ms": ms[worst]},
+        warnings=tuple(notes),
+        worst_ms=worst_ms,
     )
 
 
-def _seen_by_outer_loop(outer: LowOrder, inner_dead_time: float, tau_c2: float) -> LowOrder:
-    """The closed inner loop is a delay and a lag of tau_c2, which the half rule shares out."""
-    return replace(
-        outer,
-        lag=0.0 if outer.integrators else outer.lag + tau_c2 / 2,
-        dead_time=outer.dead_time + inner_dead_time + tau_c2 / 2,
+def _inner_delays(
+    design: CascadeDesign, gains: Sequence[float], search_both: bool, notes: list[str]
+) -> tuple[float, float]:
+    """The thesis's, unless they are out of scale with a dead time that the model has."""
+    delay, low = design.inner_plant.delay, design.inner_low
+    scaled, usual = (delay, delay + low.dead_time / 4), (delay, max(1.25 * delay, low.lag / 2))
+    if search_both:
+        if not low.dead_time:
+            notes.append(
+                "The inner model has no dead time to limit its speed, so its gain may be more "
+                "than a real plant bears. Give the model its dead time, or set --inner-delays."
+            )
+        return scaled
+    if usual[1] <= scaled[1] or not _unstable_inner(design, _family([1], gains, [0], usual)):
+        return usual
+    if not low.dead_time:
+        raise BadInput(
+            f"the inner loop itself is unstable at a delay of {usual[1]:g} s, half its lag, which "
+            "the family assumes by default. Give the model its dead time, set --inner-delays, or "
+            "lengthen --inner-tau-c"
+        )
+    notes.append(
+        f"The inner loop cannot bear the default family's delay of {usual[1]:g} s, half its lag, "
+        f"so the longest is {scaled[1]:g} s instead. Set it with --inner-delays."
     )
+    return scaled
 
 
 def _family(
@@ -148,22 +182,92 @@ def _family(
     return [Mismatch(*member) for member in itertools.product(*gains, *delays)]
 
 
-def _check_inner_loop(experiment: Experiment, family: list[Mismatch], inner_pi: PI) -> None:
-    cases = {(m.inner_gain, m.inner_delay): m for m in (experiment.nominal, *family)}
-    for (gain, delay), member in cases.items():
-        if not experiment.inner_loop(member, inner_pi).is_stable:
-            raise BadInput(
-                f"the inner loop itself is unstable at {gain:g} times the gain and a delay of "
-                f"{delay:g} s. Lengthen --inner-tau-c, or narrow the family"
-            )
+def _inner_cases(family: Sequence[Mismatch]) -> list[Mismatch]:
+    return list({(member.inner_gain, member.inner_delay): member for member in family}.values())
 
 
-def _warnings(tau_c1: float, tau_c2: float, limit: float, longest: float) -> tuple[str, ...]:
+def _unstable_inner(design: CascadeDesign, family: Sequence[Mismatch]) -> Mismatch | None:
+    loops = ((m, inner_loop(design.inner_plant, m, design.inner_pi)) for m in _inner_cases(family))
+    return next((member for member, loop in loops if not loop.is_stable), None)
+
+
+def _worst_inner_ms(design: CascadeDesign, family: Sequence[Mismatch]) -> float:
+    loops = (inner_loop(design.inner_plant, m, design.inner_pi) for m in _inner_cases(family))
+    return max(margins.ms if margins.stable else math.inf for margins in map(margins_of, loops))
+
+
+def _check_inner_loop(design: CascadeDesign, family: Sequence[Mismatch]) -> None:
+    nominal = Mismatch(1.0, 1.0, design.outer_plant.delay, design.inner_plant.delay)
+    if member := _unstable_inner(design, [nominal, *family]):
+        raise BadInput(
+            f"the inner loop itself is unstable at {member.inner_gain:g} times the gain and a "
+            f"delay of {member.inner_delay:g} s. Lengthen --inner-tau-c, narrow the family, "
+            "or let --search-both choose"
+        )
+
+
+def _fastest_inner(design: CascadeDesign, family: Sequence[Mismatch]) -> float:
+    """The shortest inner tau_c that is worth having and keeps the inner Ms within WORST_MS."""
+    # An inner loop this much faster than the outer dead time is as good as instant.
+    instant = half_rule(design.outer_plant).dead_time / 50 or design.tau_c2 / 50
+    low = high = max(design.inner_low.dead_time / 2, min(instant, design.tau_c2), instant / 10)
+    while _worst_inner_ms(replace(design, tau_c2=high), family) > WORST_MS:
+        low, high = high, 2 * high
+        if high > 1e4 * design.tau_c2:
+            raise BadInput("no inner tuning is robust for the whole family. Narrow the family")
+    while high > 1.02 * low:
+        middle = math.sqrt(low * high)
+        is_robust = _worst_inner_ms(replace(design, tau_c2=middle), family) <= WORST_MS
+        low, high = (low, middle) if is_robust else (middle, high)
+    return high
+
+
+def _best_inner(
+    usual: CascadeDesign, fastest: float, least_cost: Callable[[CascadeDesign], float]
+) -> CascadeDesign:
+    """Scan from the fastest inner loop to past the usual one, then look between the best."""
+    cost = cache(lambda tau_c2: least_cost(replace(usual, tau_c2=tau_c2)))
+    points: list[float] = np.geomspace(fastest, max(usual.tau_c2, 3 * fastest), 4).tolist()
+    factor = points[1] / points[0]
+    for _ in range(2):
+        best, factor = min(points, key=cost), math.sqrt(factor)
+        points += [tau_c2 for tau_c2 in (best / factor, best * factor) if tau_c2 > fastest]
+    return replace(usual, tau_c2=min(points, key=cost))
+
+
+def _poor_fit_of_defaults(design: CascadeDesign, tau_c1: float) -> list[str]:
+    low = design.inner_low
+    holds_back_the_outer = design.tau_c2 / 2 > design.seen.dead_time / 4
+    if not (0 < _LAG_DOMINANT * low.dead_time < low.lag and holds_back_the_outer):
+        return []
+    times = design.load_error_beside_one_loop(tau_c1)
+    loss = f" An outer load leaves {times:.2g} times the error of one SIMC loop." * (times > 1.5)
+    return [
+        f"The defaults leave the inner loop at its open-loop speed of {low.lag:.3g} s, though its "
+        f"dead time is only {low.dead_time:.3g} s.{loss} Use --search-both."
+    ]
+
+
+def _warnings(
+    design: CascadeDesign, tau_c1: float, limit: float, longest: float, worst_ms: dict[str, float]
+) -> list[str]:
     warnings = []
     if tau_c1 < 1.1 * limit:
         warnings.append("The least cost lies at the edge of stability: the worst plant will ring.")
     if tau_c1 > 0.99 * longest:
         warnings.append("The cost still falls at the slowest tuning tried. Check the step sizes.")
-    if tau_c1 < 2 * tau_c2:
+    if tau_c1 < 2 * design.tau_c2:
         warnings.append("The outer loop is nearly as fast as the inner, so they will interact.")
-    return tuple(warnings)
+    cures = {"outer": "Raise --tv-weight", "inner": "Lengthen --inner-tau-c"}
+    warnings += [
+        f"The {loop} loop's Ms reaches {ms:.3g} in the family, above {WORST_MS:g}: that plant will "
+        f"oscillate. {cures[loop]}, or narrow the family if it is too wide."
+        for loop, ms in worst_ms.items()
+        if ms > WORST_MS
+    ]
+    if design.inner_share < 0.5:
+        warnings.append(
+            f"Under P alone the inner loop removes only {100 * design.inner_share:.0f} % of an "
+            "inner load. Shorten --inner-tau-c, or give it integral action."
+        )
+    return warnings

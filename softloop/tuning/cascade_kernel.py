@@ -1,124 +1,91 @@
-"""The compiled simulation of many cascades at once. Importing this module loads numba.
+"""Simulates sampled linear loops without a loop over time, by inverting z-transforms with an FFT.
 
-Each plant is stepped exactly for an input held at its value in the middle of the step, which is
-read from the input's history, so the error is of second order and any lag is stable. The family
-members lie along the last axis of every array, so the inner loops use vector instructions.
+Each plant is stepped exactly for an input held at its value in the middle of the step, so the
+error is of second order and any lag is stable. The transforms are evaluated on a circle outside
+the unit circle, which damps the part of a response that the FFT would wrap round.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import math
 
-import numba
 import numpy as np
-from numpy.typing import NDArray
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.linalg import expm
 
-from softloop.tuning.quasipolynomial import Floats
+from controller.transfer_function import TransferFunction
+from softloop.tuning.quasipolynomial import Complexes, Floats
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_OPTIONS: dict[str, Any] = {"nogil": True, "inline": "always", "error_model": "numpy"}
-
-
-def _compiled(function: Function) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere to write a cache
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+# What wraps round is this much smaller, and the last samples' rounding this much larger.
+_DAMPING = 1e8
+_PADDING = 1.08
 
 
-@_compiled
-def _advance(
-    system: Floats,
-    gains: Floats,
-    whole: NDArray[np.int64],
-    fraction: Floats,
-    history: Floats,
-    now: int,
-    state: Floats,
-    following: Floats,
-) -> None:
-    """One step of one plant per member. The last row of `state` is input first, then output."""
-    order, members, mask = len(system) - 1, len(gains), len(history) - 1
-    for m in range(members):
-        # Unsigned indices spare numba its check for negative ones.
-        newer = history[np.uint64((now - whole[m]) & mask), m]
-        older = history[np.uint64((now - whole[m] - 1) & mask), m]
-        state[order, m] = gains[m] * (newer + fraction[m] * (older - newer))
-    for i in range(order + 1):
-        weight = system[i, order]
-        for m in range(members):
-            following[i, m] = weight * state[order, m]
-        for j in range(order):
-            weight = system[i, j]
-            for m in range(members):
-                following[i, m] += weight * state[j, m]
-    for i in range(order + 1):
-        for m in range(members):
-            state[i, m] = following[i, m]
+class Circle:
+    """The values of z at which sequences of `steps` samples are transformed."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self.length = next_fast_len(math.ceil(_PADDING * steps), real=True)
+        rate = math.log(_DAMPING) / self.length
+        self._growth = np.exp(rate * np.arange(steps))
+        self._log_z = rate + 1j * math.tau * np.arange(self.length // 2 + 1) / self.length
+        self._back = self.shift(1)
+        self._trapezoid_sum = 0.5 * (1 + self._back) / (1 - self._back)
+
+    def shift(self, steps: int) -> Complexes:
+        return np.asarray(np.exp(-steps * self._log_z))
+
+    def delay(self, steps: float) -> Complexes:
+        """Reads an input's history between its samples, for the middle of the coming step."""
+        # Under half a step of delay the fraction is negative, and extrapolates.
+        steps = min(steps, self.steps) - 0.5
+        whole = int(max(steps, 0.0))
+        return self.shift(whole) * (1 + (steps - whole) * (self._back - 1))
+
+    def controller(self, kc: float, ti: float, step: float) -> Complexes:
+        return kc * (1 + step / ti * self._trapezoid_sum)
+
+    def plant(self, model: TransferFunction, step: float) -> Complexes:
+        """From a held input to the output one step later, without the model's delay."""
+        system, order = _sampled(model, step), model.order
+        resolvent = np.exp(self._log_z)[:, None, None] * np.eye(order) - system[:order, :order]
+        states = np.linalg.solve(resolvent, system[:order, order])
+        return np.asarray(self._back * ((states * system[order, :order]).sum(1) + system[-1, -1]))
+
+    def transform(self, sequence: Floats) -> Complexes:
+        return np.asarray(rfft(sequence / self._growth, self.length))
+
+    def sequence(self, transform: Complexes) -> Floats:
+        return np.asarray(irfft(transform, self.length)[: self.steps] * self._growth)
+
+    def bounded_sequence(self, transform: Complexes, start: int) -> Floats | None:
+        """A response to something at `start`, or None if it outgrows the damping."""
+        damped = irfft(transform, self.length)
+        # A pole outside the circle shows as a response before its cause.
+        early = np.append(damped[-self.length // 50 :], damped[:start])
+        if not np.abs(early).max() <= 0.01 * np.abs(damped).max():
+            return None
+        return np.asarray(damped[: self.steps] * self._growth)
 
 
-@_compiled
-def simulate_family(
-    outer_system: Floats,
-    inner_system: Floats,
-    gains: Floats,
-    delays: Floats,
-    controllers: Floats,
-    sizes: Floats,
-    starts: NDArray[np.int64],
-    step: float,
-    steps: int,
-    trace: Floats,
-) -> Floats:
-    """IAE and total variation of the outer measurement: two rows, a column per member.
+def coarsened(pulses: Floats, ratio: float) -> Floats:
+    """An impulse response at a step `ratio` times as long, with the same sum and mean time."""
+    place = np.arange(len(pulses)) / ratio
+    before, size = place.astype(int), len(pulses) + 1
+    later = pulses * (place - before)
+    shared = np.bincount(before, pulses - later, size) + np.bincount(before + 1, later, size)
+    return np.asarray(shared[:-1], dtype=float)
 
-    `gains` and `delays` (in steps) have the rows outer, inner; so has `controllers`, with the
-    columns kc, ti. `sizes` and `starts` give the setpoint step, the outer and the inner load.
-    `trace` receives evenly spaced samples of the outer measurement.
-    """
-    members = gains.shape[1]
-    # Under half a step of delay the fraction is negative, and extrapolates.
-    whole = np.maximum(delays - 0.5, 0.0).astype(np.int64)
-    fraction = delays - 0.5 - whole
-    length = 4
-    while length < whole.max() + 3:
-        length *= 2
-    outer_history, inner_history = np.zeros((length, members)), np.zeros((length, members))
-    outer, outer_next = np.zeros((2, len(outer_system), members))
-    inner, inner_next = np.zeros((2, len(inner_system), members))
-    y1, y2 = outer[len(outer) - 1], inner[len(inner) - 1]
-    sum1, sum2, previous = np.zeros(members), np.zeros(members), np.zeros(members)
-    absolute, variation = np.zeros(members), np.zeros(members)
-    kc1, share1 = controllers[0, 0], step / controllers[0, 1]
-    kc2, share2 = controllers[1, 0], step / controllers[1, 1]
-    gains1, whole1, fraction1 = gains[0], whole[0], fraction[0]
-    gains2, whole2, fraction2 = gains[1], whole[1], fraction[1]
-    traced = 0
-    for now in range(steps):
-        setpoint = sizes[0] if now >= starts[0] else 0.0
-        outer_load = sizes[1] if now >= starts[1] else 0.0
-        inner_load = sizes[2] if now >= starts[2] else 0.0
-        slot = now & (length - 1)
-        for m in range(members):
-            absolute[m] += abs(setpoint - y1[m])
-            variation[m] += abs(y1[m] - previous[m])
-            previous[m] = y1[m]
-        for m in range(members):
-            # The trapezoid rule: the newest error counts half.
-            error1 = setpoint - y1[m]
-            error2 = kc1 * (error1 + share1 * (sum1[m] + 0.5 * error1)) - y2[m]
-            valve = kc2 * (error2 + share2 * (sum2[m] + 0.5 * error2))
-            sum1[m] += error1
-            sum2[m] += error2
-            inner_history[slot, m] = valve + inner_load
-            outer_history[slot, m] = y2[m] + outer_load
-        if now * len(trace) >= traced * steps and traced < len(trace):
-            for m in range(members):
-                trace[traced, m] = y1[m]
-            traced += 1
-        _advance(outer_system, gains1, whole1, fraction1, outer_history, now, outer, outer_next)
-        _advance(inner_system, gains2, whole2, fraction2, inner_history, now, inner, inner_next)
-    result = np.empty((2, members))
-    for m in range(members):
-        result[0, m], result[1, m] = absolute[m] * step, variation[m]
-    return result
+
+def _sampled(model: TransferFunction, step: float) -> Floats:
+    """The matrix that takes (state, held input) to the (state, output) one step later."""
+    scaled, order = model.slowed(1 / step), model.order
+    bottom = np.array(scaled.denominator) / scaled.denominator[0]
+    top = np.pad(scaled.numerator, (order + 1 - len(scaled.numerator), 0)) / scaled.denominator[0]
+    # The controllable canonical form, with the input as one more, constant, state.
+    dynamics = np.zeros((order + 1, order + 1))
+    if order:
+        dynamics[:order, :order] = np.eye(order, k=-1)
+        dynamics[0] = [*-bottom[1:], 1.0]
+    system = np.array(expm(dynamics), dtype=float)
+    system[order] = np.append(top[1:] - top[0] * bottom[1:], top[0]) @ system
+    return system

@@ -75,6 +75,29 @@ class Search:
                 return found
             low = found
 
+    def stable_minimum(
+        self, scale: float, progress: Progress | None = None
+    ) -> tuple[float, float, float]:
+        """The best tau_c1, the stability limit below it, and the longest that was tried."""
+        limit = self.stability_limit(scale)
+        longest = 12 * max(limit, scale)
+        tau_c = self.minimum(1.02 * limit, longest, progress)
+        while not self.is_stable(tau_c):
+            # A pocket of instability above the limit found so far.
+            limit = self.stability_limit(tau_c)
+            longest = 12 * max(limit, tau_c)
+            tau_c = self.minimum(1.02 * max(limit, tau_c), longest, progress)
+        return tau_c, limit, longest
+
+    def rough_least_cost(self, scale: float) -> float:
+        """For a third of the work of `stable_minimum`. Infinite if nothing tried is stable."""
+        points = np.geomspace(scale / 2, 64 * scale, 8).tolist()
+        for factor in (2**0.5, 2**0.25, 2**0.125):
+            best = min(points, key=self.cost)
+            points += [best / factor, best * factor]
+        stable = (tau_c for tau_c in sorted(points, key=self.cost) if self.is_stable(tau_c))
+        return next(map(self.cost, stable), math.inf)
+
     def minimum(self, low: float, high: float, progress: Progress | None = None) -> float:
         """Scan first, because the cost can have two minima, then narrow in on the lowest."""
         total = _SCAN_POINTS + _REFINING_ROUNDS * _POINTS_PER_ROUND

@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from controller.errors import BadInput, did_you_mean
+from controller.errors import BadInput
 from controller.transfer_function import TransferFunction
-from softloop.tuning.arguments import Duration, Model, as_plant, seconds
+from softloop.tuning.arguments import Duration, Model, as_plant, rule_named, seconds, share
 from softloop.tuning.comparison import Comparison, Contender
 from softloop.tuning.control_law import block_settings, loop_margins
 from softloop.tuning.design import Block, Problem
 from softloop.tuning.report import html_report
 from softloop.tuning.trial import Response, Trial
-from softloop.tuning.tune import RULES, tune
+from softloop.tuning.tune import P_RULES, RULES, tune
 
-CONTROLLERS = (*RULES, "mpc")
+CONTROLLERS = (*RULES, *P_RULES, "mpc")
 MAX_SCANS = 20_000
 
 _USUAL_SCANS = 1200
@@ -26,7 +26,8 @@ def compare(
     model: Model,
     *,
     rules: Sequence[str] | None = None,
-    gain_error: float = 0.2,
+    gain_error: float | str = 0.2,
+    lag_error: float | str = 0.0,
     delay_error: Duration | None = None,
     noise: float | None = None,
     setpoint_step: float = 1.0,
@@ -37,15 +38,15 @@ def compare(
     report: str | os.PathLike[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
-    """A setpoint step and then a load, in the cases nominal, gain_error, delay_error and noise."""
-    plant, names = as_plant(model), list(dict.fromkeys(rules or CONTROLLERS))
-    for name in names:
-        if name not in CONTROLLERS:
-            hint = did_you_mean(name, CONTROLLERS) or f" Choose from: {', '.join(CONTROLLERS)}."
-            raise BadInput(f'no rule named "{name}".{hint}')
+    """A setpoint step and then a load: nominal, with each error of the model, and with noise."""
+    plant = as_plant(model)
+    names = list(dict.fromkeys(rule_named(name, CONTROLLERS) for name in rules or CONTROLLERS))
+    gain_error, lag_error = share(gain_error), share(lag_error)
     noise = abs(setpoint_step) / 100 if noise is None else noise
-    if not (-1 < gain_error < 100 and 0 <= noise < math.inf):
-        raise BadInput("the gain error is a share above -1, as in 0.2, and noise is not negative")
+    if not (-1 < gain_error < 100 and -1 < lag_error < 100):
+        raise BadInput("an error of gain or lag is a share above -1, as in 0.2 or 20%")
+    if not 0 <= noise < math.inf:
+        raise BadInput("the noise cannot be negative")
     pace = _pace(plant)
     late = (plant.delay or pace) / 4 if delay_error is None else seconds(delay_error, "a delay")
     trial = _trial(plant, pace, setpoint_step, load_step, limits, sample_time, duration)
@@ -55,6 +56,8 @@ def compare(
         "delay_error": replace(trial, plant=plant.with_delay(plant.delay + late)),
         "noise": replace(trial, noise=noise),
     }
+    if lag_error:
+        cases["lag_error"] = replace(trial, plant=_with_lags(plant, 1 + lag_error))
     contenders, skipped, responses = [], {}, {}
     for done, name in enumerate(names, 1):
         try:
@@ -65,20 +68,33 @@ def compare(
         if progress:
             progress(done, len(names))
     if not contenders:
-        raise BadInput("\n".join(f"{name}: {reason}" for name, reason in skipped.items()))
+        raise BadInput("; ".join(f"{name}: {reason}" for name, reason in skipped.items()))
     conditions = {
         "sample_time": trial.period,
         "duration": trial.duration,
         "setpoint_step": trial.setpoint,
         "load_step": trial.load,
         "gain_error": gain_error,
+        "lag_error": lag_error,
         "delay_error": late,
         "noise": noise,
     }
-    result = Comparison(tuple(sorted(contenders, key=_rank)), skipped, conditions)
+    warnings = tuple(
+        f"The {what} error is {100 * error:+g} %. For {error:g} %, write {error / 100:g}."
+        for what, error in (("gain", gain_error), ("lag", lag_error))
+        if error > 1
+    )
+    result = Comparison(tuple(sorted(contenders, key=_rank)), skipped, conditions, warnings)
     if report is not None:
         Path(report).write_text(html_report(plant, result, responses), encoding="utf-8")
     return result
+
+
+def _with_lags(plant: TransferFunction, factor: float) -> TransferFunction:
+    """Every pole's time constant times `factor`. Gain, integrators, zeros and delay stay."""
+    powers = range(plant.order - plant.integrators, -plant.integrators - 1, -1)
+    bottom = [c * factor**power for c, power in zip(plant.denominator, powers, strict=True)]
+    return TransferFunction(plant.numerator, bottom, plant.delay)
 
 
 def _pace(plant: TransferFunction) -> float:

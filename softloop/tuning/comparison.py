@@ -27,3 +27,4 @@ class Comparison:
     contenders: tuple[Contender, ...]
     skipped: dict[str, str]
     conditions: dict[str, float]
+    warnings: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """What a tuning rule is given, and what it hands back."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -67,8 +68,10 @@ class Design:
 
 
 def pid_block(kc: float, ti: float, td: float = 0.0, **others: float) -> Block:
-    """Keys rounded to six digits, as they are printed."""
-    keys = {"kc": kc, "ti": ti} | ({"td": td} if td > 0 else {}) | others
+    """Keys rounded to six digits, as they are printed. An endless ti is no integral action."""
+    keys = (
+        {"kc": kc} | ({"ti": ti} if ti < math.inf else {}) | ({"td": td} if td > 0 else {}) | others
+    )
     return {key: rounded(value) for key, value in keys.items()}
 
 

@@ -1,9 +1,12 @@
 """Bode and Nyquist plots of loops, and the cost and responses of a cascade."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,10 +14,12 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from softloop.plotting import literal, new_figure, save_figure
-from softloop.tuning.cascade_experiment import Mismatch
-from softloop.tuning.cascade_search import Search
 from softloop.tuning.margins import Margins, phase_crossovers
 from softloop.tuning.open_loop import OpenLoop
+
+if TYPE_CHECKING:
+    from softloop.tuning.cascade_experiment import Mismatch
+    from softloop.tuning.cascade_search import Search
 
 MAX_PLOTTED_LOOPS = 30
 

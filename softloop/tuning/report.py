@@ -30,36 +30,27 @@ svg line { stroke: #8884 } polyline { fill: none; stroke: currentColor; stroke-w
 .key { position: sticky; top: 0; background: Canvas; padding: .4rem 0; font-weight: 600 }
 .key span { margin-right: 1.2rem; white-space: nowrap }
 .nominal { color: #0072b2 } .gain_error { color: #d55e00 } .delay_error { color: #009e73 }
-.noise { color: #999 }
+.lag_error { color: #cc79a7 } .noise { color: #999 }
 """
 
 
 def table_rows(comparison: Comparison) -> list[list[str]]:
     """Two header rows, then a row per controller."""
-    return [
-        [
-            "",
-            "",
-            "setpoint",
-            "load",
-            "overshoot",
-            "IAE with",
-            "IAE with",
-            "IAE with",
-            "travel with",
-        ],
-        ["controller", "Ms", "IAE", "IAE", "%", "gain error", "delay error", "noise", "noise"],
-        *map(_row, comparison.contenders),
-    ]
+    _, *others = comparison.contenders[0].scores
+    errors = [("IAE with", case.replace("_", " ")) for case in others]
+    heads = [("", "controller"), ("", "Ms"), ("setpoint", "IAE"), ("load", "IAE")]
+    heads += [("recovery", "s"), ("overshoot", "%"), *errors, ("travel with", "noise")]
+    return [*map(list, zip(*heads, strict=True)), *map(_row, comparison.contenders)]
 
 
 def describe(comparison: Comparison) -> str:
     c = comparison.conditions
+    lags = f" lags {100 * c['lag_error']:+g} %," if c["lag_error"] else ""
     return (
         f"Setpoint step of {c['setpoint_step']:g}, then a load of {c['load_step']:g} on the input "
         f"at {c['duration'] / 2:g} s; {c['duration']:g} s at a period of {c['sample_time']:g} s.\n"
-        f"Errors: gain {100 * c['gain_error']:+g} %, delay +{c['delay_error']:.4g} s, "
-        f"noise of standard deviation {c['noise']:g}."
+        f"Errors: gain {100 * c['gain_error']:+g} %,{lags} "
+        f"delay +{c['delay_error']:.4g} s, noise of standard deviation {c['noise']:g}."
     )
 
 
@@ -86,8 +77,9 @@ def html_report(
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
 <p>{escape(describe(comparison))}</p>
-<p>Ranked by the integrated absolute error (IAE) over all four cases. Ms is the sensitivity peak:
-above 2 a loop is fragile. Travel is the total movement of the controller's output.</p>
+<p>Ranked by the integrated absolute error (IAE) over all cases. Ms is the sensitivity peak:
+above 2 a loop is fragile. Recovery is the time after the load until the error stays within a tenth
+of its peak. Travel is the total movement of the controller's output.</p>
 <div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>
 {skipped and f"<h2>Not suited to this plant</h2><ul>{skipped}</ul>"}
 <h2>Responses</h2><p class="key">{key}</p>{sections}
@@ -98,12 +90,13 @@ above 2 a loop is fragile. Travel is the total movement of the controller's outp
 def _row(contender: Contender) -> list[str]:
     nominal, *others = contender.scores.values()
     if not nominal.stable:
-        return [contender.name, "unstable", *["-"] * 7]
+        return [contender.name, "unstable", *["-"] * (5 + len(others))]
     return [
         contender.name,
         f"{contender.margins.ms:.2f}" if contender.margins else "-",
         f"{nominal.setpoint_iae:.4g}",
         f"{nominal.load_iae:.4g}",
+        f"{nominal.recovery_time:.4g}" if math.isfinite(nominal.recovery_time) else "not yet",
         f"{nominal.overshoot_percent:.0f}",
         *(f"{s.setpoint_iae + s.load_iae:.4g}" if s.stable else "unstable" for s in others),
         f"{contender.scores['noise'].output_variation:.4g}",

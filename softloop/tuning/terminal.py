@@ -10,7 +10,8 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from controller.durations import SECONDS_PER_UNIT
+from controller.durations import unit_symbol
+from controller.errors import BadInput
 
 if TYPE_CHECKING:
     from controller.transfer_function import TransferFunction
@@ -22,10 +23,18 @@ def add_time_unit(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-(?:[\d.(]|e[x^]|s\b)")
     parser.add_argument(
         "--time-unit",
-        choices=SECONDS_PER_UNIT,
+        type=_time_unit,
+        metavar="U",
         default="s",
-        help="of the models (default: s); other times take their own unit, as in 2.5min",
+        help="of the models: ms, s (default), min, h; other times take their own, as in 2.5min",
     )
+
+
+def _time_unit(text: str) -> str:
+    try:
+        return unit_symbol(text)
+    except BadInput as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def model_of(text: str, args: argparse.Namespace) -> TransferFunction:

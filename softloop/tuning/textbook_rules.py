@@ -57,7 +57,34 @@ def ziegler_nichols(problem: Problem, derivative: bool) -> Design:
     return Design(pid_block(*keys), _figures(problem.first_order), warnings)
 
 
+def ziegler_nichols_p(problem: Problem) -> Design:
+    a, _, warnings = _reaction_curve(problem, "Ziegler-Nichols", 1.0)
+    return _proportional(problem, a, _figures(problem.first_order), warnings)
+
+
 def ziegler_nichols_ultimate(problem: Problem, derivative: bool) -> Design:
+    ku, pu = _ultimate(problem)
+    keys = (ku / 1.7, pu / 2, pu / 8) if derivative else (ku / 2.2, pu / 1.2)
+    return Design(pid_block(*keys), {"ultimate_gain": ku, "ultimate_period": pu})
+
+
+def ziegler_nichols_ultimate_p(problem: Problem) -> Design:
+    ku, pu = _ultimate(problem)
+    return _proportional(problem, ku / 2, {"ultimate_gain": ku, "ultimate_period": pu}, ())
+
+
+def _proportional(
+    problem: Problem, kc: float, figures: dict[str, float], warnings: tuple[str, ...]
+) -> Design:
+    plant = problem.plant
+    offset = 0.0 if plant.integrators else 1 / (1 + kc * plant.gain)
+    of_step = f", and of {100 * offset:.0f} % of a setpoint step" if offset else ""
+    note = f"P alone leaves an offset after a load{of_step}."
+    return Design(pid_block(kc, math.inf), figures | {"offset": offset}, (*warnings, note))
+
+
+def _ultimate(problem: Problem) -> tuple[float, float]:
+    """The gain at which a P controller oscillates, and the period."""
     plant, sign = problem.plant, math.copysign(1, problem.first_order.gain)
     delay = plant.delay + problem.sample_time / 2
     numerator = Quasipolynomial.of(sign * np.array(plant.numerator), delay)
@@ -71,9 +98,7 @@ def ziegler_nichols_ultimate(problem: Problem, derivative: bool) -> Design:
             "this plant has no ultimate gain at which a P controller starts to oscillate. "
             "Give the model its dead time, or use --sample-time"
         )
-    ku, pu = sign / float(scale * sizes.max()), math.tau / float(frequencies[sizes.argmax()])
-    keys = (ku / 1.7, pu / 2, pu / 8) if derivative else (ku / 2.2, pu / 1.2)
-    return Design(pid_block(*keys), {"ultimate_gain": ku, "ultimate_period": pu})
+    return sign / float(scale * sizes.max()), math.tau / float(frequencies[sizes.argmax()])
 
 
 def cohen_coon(problem: Problem, derivative: bool) -> Design:

@@ -1,5 +1,6 @@
 """One controller on one plant: a setpoint step, then a load halfway, simulated and scored."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from softloop.simulation import simulate
 from softloop.tuning.design import Block
 from softloop.tuning.quasipolynomial import Floats
 from softloop.tuning.terminal import toml_keys
+
+RECOVERY_BAND = 0.1
 
 _FILE = """
 [controller]
@@ -40,13 +43,18 @@ events = [
 
 @dataclass(frozen=True)
 class Score:
-    """IAE of the noise-free output, before and after the load, and the valve's whole travel."""
+    """IAE of the noise-free output, before and after the load, and the valve's whole travel.
+
+    `recovery_time` runs from the load until the error stays within a tenth of its peak, and is
+    infinite if the test ends first.
+    """
 
     stable: bool
     setpoint_iae: float
     load_iae: float
     overshoot_percent: float
     output_variation: float
+    recovery_time: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -91,4 +99,14 @@ class Trial:
             load_iae=float(np.trapezoid(np.abs(error[half:]), dx=self.period)),
             overshoot_percent=100 * max(float((error[:half] / self.setpoint).max()), 0.0),
             output_variation=float(np.abs(np.diff(response.output, prepend=0)).sum()),
+            recovery_time=math.inf if grows else self._recovery_time(error[half:]),
         )
+
+    def _recovery_time(self, error: Floats) -> float:
+        if not self.load:
+            return 0.0
+        size = np.abs(error)
+        outside = np.flatnonzero(size > RECOVERY_BAND * size.max())
+        last = int(outside[-1]) + 1 if len(outside) else 0
+        # A swing that merely passes through the band as the test ends is no recovery.
+        return last * self.period if last < 0.9 * len(error) else math.inf

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from controller.errors import BadInput, did_you_mean
+from controller.errors import BadInput
 from softloop.tuning import smith_rules, synthesis_rules, textbook_rules
-from softloop.tuning.arguments import Duration, Model, as_plant, seconds
+from softloop.tuning.arguments import Duration, Model, as_plant, rule_named, seconds
 from softloop.tuning.control_law import block_settings, loop_margins
 from softloop.tuning.design import Block, Design, Problem
 from softloop.tuning.margins import Margins
@@ -67,6 +67,11 @@ RULES: dict[str, _Adjustable | Callable[[Problem], Design]] = {
     "optimal": partial(optimal, derivative=False),
     "optimal-pid": partial(optimal, derivative=True),
 }
+# Apart from the others, since they alone leave an offset.
+P_RULES = {
+    "zn-p": textbook_rules.ziegler_nichols_p,
+    "zn-ultimate-p": textbook_rules.ziegler_nichols_ultimate_p,
+}
 
 
 def tune(
@@ -79,9 +84,7 @@ def tune(
     sample_time: Duration = 0.0,
 ) -> Tuning:
     """Tune one loop. A rule that can meets `ms` and `delay_error`; any other warns of a miss."""
-    if rule not in RULES:
-        hint = did_you_mean(rule, RULES) or f" Choose from: {', '.join(RULES)}."
-        raise BadInput(f'no rule named "{rule}".{hint}')
+    rule = rule_named(rule, [*RULES, *P_RULES])
     if ms is not None and not 1 < ms < math.inf:
         raise BadInput("Ms must be above 1; 1.4 to 2 is usual")
     problem = Problem(
@@ -91,7 +94,7 @@ def tune(
         None if delay_error is None else seconds(delay_error, "the delay error"),
         seconds(sample_time, "the sample time"),
     )
-    method, notes = RULES[rule], list[str]()
+    method, notes = RULES.get(rule) or P_RULES[rule], list[str]()
     if isinstance(method, _Adjustable):
         design = method.design(problem, _free_time(method, problem, notes))
     elif tau_c is not None:

@@ -1,6 +1,7 @@
 """The comparison against independently simulated figures."""
 
 import json
+import math
 import re
 
 import pytest
@@ -70,3 +71,30 @@ def test_the_command_gives_a_table_and_a_page_that_stands_alone(tmp_path, capsys
 def test_refusals(options, message):
     with pytest.raises(BadInput, match=message):
         compare(PLANT, **options)
+
+
+def test_recovery_time_and_a_lag_error_against_closed_forms():
+    # lambda closes 1/(10s+1) with tau_c = 10, so a load leaves t/10 exp(-t/10), which is at a
+    # tenth of its peak at t = 48.9.
+    options = {"rules": ["lambda"], "sample_time": 0.1, "duration": 400, "lag_error": "300%"}
+    result = compare("1/(10s+1)", **options)
+    scores = result.contenders[0].scores
+    assert scores["nominal"].recovery_time == pytest.approx(48.9, rel=0.02)
+    # With a lag of 40, the loop is (10s+1)/(400s^2+20s+1), which overshoots by 19.1 %.
+    assert scores["lag_error"].overshoot_percent == pytest.approx(19.1, abs=0.5)
+    assert "lag error is +300 %" in result.warnings[0]
+
+
+def test_p_alone_never_recovers():
+    scores = compare(PLANT, rules=["ZN-P"]).contenders[0].scores
+    assert scores["nominal"].stable
+    assert scores["nominal"].recovery_time == math.inf
+
+
+def test_an_error_is_a_share_or_a_percentage(capsys):
+    words = ["compare", "--model", "exp(-s)/(s(2s+1))", "--rules", "SIMC", "--sample-time", "0.5"]
+    assert main([*words, "--gain-error", "30%", "--lag-error", "-20%"]) == 0
+    assert re.search(r"gain \+30 %, lags -20 %(?s:.*)lag error", capsys.readouterr().out)
+    with pytest.raises(SystemExit):
+        main([*words, "--gain-error", "20"])
+    assert "would be +2000 %. Write 20% or 0.2" in capsys.readouterr().err

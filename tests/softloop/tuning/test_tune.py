@@ -180,3 +180,47 @@ def test_help_lists_every_rule(capsys, monkeypatch):
     with pytest.raises(SystemExit):
         main(["tune", "--help"])
     assert RULES.keys() <= set(capsys.readouterr().out.replace(",", " ").split())
+
+
+def test_the_optimal_pid_leaves_the_valley_of_little_derivative_action():
+    # kc 1.485, ti 2.21, td 1.247 is known to give 1.88 at this Ms.
+    result = tune("1/(s+1)^4", "optimal-pid")
+    assert result.margins.ms <= 1.5901
+    assert load_score(parse_model("1/(s+1)^4"), result.block, 2).load_iae < 1.01 * 1.88
+
+
+@pytest.mark.parametrize("plant", ["exp(-s)", "exp(-10s)/(s+1)", "exp(-2s)/(s^2+0.4s+1)"])
+def test_the_optimal_pid_never_loses_to_the_optimal_pi(plant):
+    pi, pid = (tune(plant, rule, ms=1.4) for rule in ("optimal", "optimal-pid"))
+    assert pid.margins.ms <= 1.4001
+    assert pid.details["load_iae"] <= 1.001 * pi.details["load_iae"]
+
+
+def test_ziegler_nichols_for_p_alone():
+    result = tune("2*exp(-3s)/(12s+1)", "zn-p")
+    assert (result.block, result.details["offset"]) == ({"kc": 2}, pytest.approx(0.2))
+    assert "20 % of a setpoint step" in result.warnings[0]
+    # 1/(s+1)^3 oscillates at a gain of 8.
+    assert tune("1/(s+1)^3", "zn-ultimate-p").block == pytest.approx({"kc": 4}, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("typed", "rule"),
+    [("SIMC", "simc"), ("Cohen Coon PI", "cohen-coon"), ("Ziegler-Nichols", "zn")],
+)
+def test_a_rule_is_found_however_it_is_typed(typed, rule):
+    assert tune(PLANT, typed).rule == rule
+
+
+@pytest.mark.parametrize(
+    ("words", "warned"),
+    [
+        ("minutes --tau-c 3", True),
+        ("min --tau-c 3min", False),
+        ("min --tau-c 3s", False),
+        ("s --tau-c 3", False),
+    ],
+)
+def test_a_bare_time_beside_a_model_in_minutes_is_named(capsys, words, warned):
+    assert main(["tune", "--model", "2/(10s+1)", "--time-unit", *words.split()]) == 0
+    assert ("--tau-c 3 is taken as 3 s" in capsys.readouterr().out) == warned
