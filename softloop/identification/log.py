@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.durations import format_duration, parse_duration, unit_in_seconds
 from controller.errors import BadInput
+from softloop.formatting import printable
 from softloop.identification import columns as choose
 from softloop.identification.cells import (
     Floats,
@@ -211,9 +212,10 @@ class _LogReader:
             raise BadInput(f"{column.label} holds no numbers")
         unread = [i for i in np.flatnonzero(np.isnan(values + seconds)) if column.cells[i]]
         if unread := [i for i in unread if np.isfinite(seconds[i])]:
+            cell = printable(column.cells[unread[0]][:30])
             self.warnings.append(
                 f"Cells of {column.label} that hold no reading are left out: {len(unread)}, "
-                f'the first "{column.cells[unread[0]][:30]}" at line {self.table.lines[unread[0]]}.'
+                f'the first "{cell}" at line {self.table.lines[unread[0]]}.'
             )
         return values
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from controller.errors import BadInput
+from softloop.formatting import printable
 from softloop.identification.cells import is_number, is_stamp, is_unit, is_value
 from softloop.identification.rows import Rows
 from softloop.identification.time_units import stated_period
@@ -29,7 +30,7 @@ class Column:
 
     @property
     def label(self) -> str:
-        return f'"{self.name}"' if self.name else f"column {self.position}"
+        return f'"{printable(self.name)}"' if self.name else f"column {self.position}"
 
     @cached_property
     def sample(self) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.durations import format_duration
 from controller.errors import BadInput
+from softloop.formatting import printable
 from softloop.identification import columns as choose
 from softloop.identification.cells import Floats, read_stamps, unit_after_number
 from softloop.identification.columns import Choice, Reader
@@ -117,6 +118,7 @@ def _doubt_of_seconds(column: Column, known: Floats, read: Reader) -> str:
     if _may_count_rows(column, read):
         return "may only count the rows. If it does, give the time between them with --period"
     if unit := bracket[1] if bracket else column.unit:
+        unit = printable(unit)
         return f'is in "{unit}", which is no known unit of time. Give one with --time-unit'
     if step >= 100 and step % 60 and not (known % 1).any():
         return f"rises by {step:g} a row, as milliseconds would. Say which with --time-unit"

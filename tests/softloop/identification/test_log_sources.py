@@ -277,3 +277,10 @@ def test_a_damaged_text_gives_rising_times_or_a_message(read):
         except BadInput:
             continue
         assert (np.diff(log.time) > 0).all()
+
+
+def test_control_characters_in_a_log_do_not_reach_the_terminal(read):
+    log = read(table("time (\x1bc),u,y\x1bc").replace("995.0", "\x1bc", 1))
+    said = " ".join(log.notes + log.warnings)
+    assert len(log.warnings) == 2
+    assert said.isprintable()
