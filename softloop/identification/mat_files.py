@@ -1,8 +1,9 @@
 """Reads MATLAB's .mat files: vectors, matrices and structures of one length become columns."""
 
-import io
+import pickle
 import struct
-import warnings
+import subprocess
+import sys
 import zlib
 from collections import Counter
 from collections.abc import Iterator
@@ -15,11 +16,18 @@ from softloop.identification.cells import Floats
 from softloop.identification.rows import MAX_BYTES, MAX_CELLS, MAX_ROWS, Rows, number_cell
 
 MAX_NESTING = 6
+MAX_SECONDS = 60
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
 _PERIOD_NAMES = ("ts", "dt", "sample_time", "sampletime")
 _ADVICE = "Save plain vectors, as in save('log.mat', 't', 'u', 'y', '-v7')"
+# A damaged file can crash scipy's reader, so that runs in a process of its own.
+_LOADER = """
+import io, pickle, sys, scipy.io
+file = io.BytesIO(sys.stdin.buffer.read())
+pickle.dump(scipy.io.loadmat(file, simplify_cells=True), sys.stdout.buffer)
+"""
 
 
 def mat_rows(data: bytes) -> Rows:
@@ -51,20 +59,20 @@ def mat_rows(data: bytes) -> Rows:
 
 
 def _variables(data: bytes) -> dict[str, Any]:
-    from scipy.io import loadmat
-
     if data.startswith(b"MATLAB 7.3"):
         raise BadInput(f"it is a .mat file of version 7.3, which is not read. {_ADVICE}")
     if data.startswith(b"# Created by Octave"):
         raise BadInput(f"it is in Octave's own text format, which is not read. {_ADVICE}")
     try:
-        if _unpacked_size(data) <= MAX_BYTES:
-            with warnings.catch_warnings(action="ignore"):
-                file: Any = io.BytesIO(data)  # the stubs know only paths here
-                return dict(loadmat(file, simplify_cells=True))
-    except Exception as error:  # scipy passes on whatever a damaged file makes its reader raise
-        raise BadInput(f"it is not a readable .mat file ({error})") from None
-    raise BadInput(f"it unpacks to over {MAX_BYTES // 10**6} MB. Cut it down to the test")
+        if _unpacked_size(data) > MAX_BYTES:
+            raise BadInput(f"it unpacks to over {MAX_BYTES // 10**6} MB. Cut it down to the test")
+        loader = [sys.executable, "-P", "-c", _LOADER]
+        done = subprocess.run(
+            loader, input=data, capture_output=True, check=True, timeout=MAX_SECONDS
+        )
+    except (zlib.error, subprocess.SubprocessError):
+        raise BadInput(f"it is not a readable .mat file, and may be damaged. {_ADVICE}") from None
+    return dict(pickle.loads(done.stdout))
 
 
 def _unpacked_size(data: bytes) -> int:

@@ -162,6 +162,13 @@ def test_a_mat_file_of_version_4(read):
     assert_is_the_test(read(mat({"t": TIME, "u": INPUT, "y": OUTPUT}, format="4"), "log.mat"))
 
 
+def test_a_mat_file_that_crashes_its_reader_is_only_refused(read):
+    data = bytearray(mat({"t": TIME, "u": INPUT}))
+    data[176:178] = b"\xff\x7f"  # the type of the first vector's numbers
+    with pytest.raises(BadInput, match="may be damaged"):
+        read(bytes(data))
+
+
 def test_a_capture_without_times_takes_a_period(read):
     assert_is_the_test(read(table("", "T:{y},U:{u}"), period=2.0))
 
