@@ -16,6 +16,7 @@ DRIVERS: Registry[Driver[Any]] = Registry(
         "tclab": "io_drivers.tclab:TcLab",
         "gpio": "io_drivers.gpio:Gpio",
         "ds18b20": "io_drivers.ds18b20:Ds18b20",
+        "iio": "io_drivers.iio.driver:Iio",
     },
     entry_points="softloop.drivers",
 )

@@ -1,38 +1,64 @@
-"""DS18B20 thermometers, through the one-wire driver of Linux."""
+"""The DS18B20 and its relatives, through the one-wire driver of Linux."""
 
-import asyncio
-import math
 import re
 from collections.abc import Collection, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from controller.driver import Device, Driver
 from controller.settings import PositiveDuration, Text
 from io_drivers.emulated_wire import EmulatedWire, WiredSettings
+from io_drivers.kernel_files import ThreadedReads, read_file
 
-_SENSOR_ID = re.compile(r"28-[0-9a-f]{12}")
+FOLDER = "/sys/bus/w1/devices"
+FAMILIES = {
+    "28": "DS18B20",
+    "10": "DS18S20",
+    "22": "DS1822",
+    "3b": "MAX31850 or DS1825",
+    "42": "DS28EA00",
+}
+SILICON_RANGE, THERMOCOUPLE_RANGE = (-55, 125), (-270, 1768)
+
+_SENSOR_ID = re.compile(rf"({'|'.join(FAMILIES)})-[0-9a-f]{{12}}")
 _REPORT = re.compile(r"((?:[0-9a-f]{2} ){9}): crc=[0-9a-f]{2} (YES|NO)\n.* t=(-?[0-9]{1,7})\s*")
 
 
-def decode(report: str) -> float:
+def sensors_in(folder: Path) -> list[str]:
+    """The ids of the thermometers on the bus. None is read."""
+    return sorted(path.name for path in folder.glob("*-*") if _SENSOR_ID.fullmatch(path.name))
+
+
+def decode(report: str, family: str = "28") -> float:
     """The temperature in a `w1_slave` file, in degrees Celsius, or `ValueError`."""
     match = _REPORT.fullmatch(report)
     if not match or not any(scratchpad := bytes.fromhex(match[1])):  # zeros pass the CRC
         raise ValueError("the sensor does not answer. Check its wires and pull-up resistor")
     if match[2] != "YES":
         raise ValueError("the reading failed its CRC. Check the pull-up resistor and cable length")
-    # A conversion that really gives 85 degrees leaves 0x10 in byte 6.
-    if scratchpad[:2] == b"\x50\x05" and scratchpad[6] == 0x0C:
+    celsius, (low, high) = int(match[3]) / 1000, SILICON_RANGE
+    if family == "3b" and scratchpad[4] & 0x80:  # a DS1825 has this bit clear
+        celsius, (low, high) = _thermocouple(scratchpad), THERMOCOUPLE_RANGE
+    # In two families, a conversion that really gives 85 degrees changes byte 6.
+    elif celsius == 85 and (scratchpad[6] == 0x0C or family not in ("28", "22")):
         raise ValueError("the sensor gave its power-on value, 85. Check its power supply")
-    celsius = int(match[3]) / 1000
-    if not -55 <= celsius <= 125:
+    if not low <= celsius <= high:
         raise ValueError(f"{celsius:g} is beyond what the sensor can measure")
     return celsius
 
 
+def _thermocouple(scratchpad: bytes) -> float:
+    """A MAX31850's own bytes, since the kernel's number hides the fault bit."""
+    if scratchpad[0] & 1:
+        fault = "open" if scratchpad[2] & 1 else "shorted to ground or to the supply"
+        raise ValueError(f"the thermocouple is {fault}")
+    if not any(scratchpad[:4]):
+        raise ValueError("the sensor gave its power-on value, 0. Check its power supply")
+    return (int.from_bytes(scratchpad[:2], "little", signed=True) >> 2) / 4
+
+
 class Ds18b20Settings(WiredSettings):
-    folder: Text = "/sys/bus/w1/devices"
+    folder: Text = FOLDER
     poll_period: PositiveDuration | None = 1.0
     timeout: PositiveDuration = 3.0  # a conversion takes 0.75 s
 
@@ -58,8 +84,7 @@ class Ds18b20(Driver[Ds18b20Settings]):
                 raise tag.error(f'"{self._names[sensor]}" has this sensor too')
         endpoint = self.settings.emulator
         self._wire = EmulatedWire(endpoint, self.settings.timeout) if endpoint else None
-        self._threads: ThreadPoolExecutor | None = None
-        self._running: dict[str, Future[float]] = {}
+        self._reads = ThreadedReads(self.settings.timeout, self.problems)
 
     async def connect(self) -> None:
         if self._wire:
@@ -68,7 +93,9 @@ class Ds18b20(Driver[Ds18b20Settings]):
     async def read(self) -> Sequence[float]:
         if self._wire:
             return await self._wire.ask(list(self._names))
-        return await asyncio.gather(*map(self._temperature, self._names))
+        return await self._reads.take(
+            {name: partial(self._measure, sensor) for sensor, name in self._names.items()}
+        )
 
     async def write(self, values: Sequence[float]) -> Collection[str]:
         return ()
@@ -76,35 +103,14 @@ class Ds18b20(Driver[Ds18b20Settings]):
     async def disconnect(self) -> None:
         if self._wire:
             await self._wire.close()
-        threads, self._threads = self._threads, None
-        if threads:
-            threads.shutdown(wait=False)
-
-    async def _temperature(self, sensor: str) -> float:
-        name = self._names[sensor]
-        self._threads = self._threads or ThreadPoolExecutor(len(self._names), "ds18b20")
-        try:
-            if sensor in self._running and not self._running[sensor].done():
-                raise TimeoutError  # its thread is still stuck; do not pile up more
-            self._running[sensor] = self._threads.submit(self._measure, sensor)
-            async with asyncio.timeout(self.settings.timeout):
-                celsius = await asyncio.wrap_future(self._running[sensor])
-        except TimeoutError:
-            self.problems[name] = f"no reading within {self.settings.timeout:g} s"
-        except (OSError, ValueError) as error:
-            self.problems[name] = str(error)
-        else:
-            self.problems.pop(name, None)
-            return celsius
-        return math.nan
+        self._reads.close()
 
     def _measure(self, sensor: str) -> float:
         folder = Path(self.settings.folder)
         if not folder.is_dir():
             raise OSError(f'{folder} does not exist. Add "dtoverlay=w1-gpio" to config.txt')
         try:
-            with (folder / sensor / "w1_slave").open(errors="replace") as file:
-                return decode(file.read(256))
+            return decode(read_file(folder / sensor / "w1_slave"), family=sensor[:2])
         except FileNotFoundError:
-            found = ", ".join(sorted(path.name for path in folder.glob("28-*"))) or "none"
+            found = ", ".join(sensors_in(folder)) or "none"
             raise OSError(f"there is no sensor {sensor} on the bus (found: {found})") from None

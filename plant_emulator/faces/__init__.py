@@ -14,6 +14,7 @@ FACES: Registry[Face] = Registry(
         "tclab": "plant_emulator.faces.tclab:TcLabFace",
         "gpio": "plant_emulator.faces.gpio:GpioFace",
         "ds18b20": "plant_emulator.faces.ds18b20:Ds18b20Face",
+        "iio": "plant_emulator.faces.iio:IioFace",
     },
     entry_points="softloop.faces",
 )

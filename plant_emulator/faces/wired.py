@@ -19,9 +19,17 @@ class WiredFace(Face):
     def names(self) -> dict[str, str]:
         """Tag names by the address that the driver sends."""
 
-    @abstractmethod
     def measured(self, raw: float) -> float:
         """What the hardware would make of this finite reading."""
+        return raw
+
+    def measured_at(self, address: str, raw: float) -> float:
+        """The same, for hardware whose addresses differ in that."""
+        return self.measured(raw)
+
+    def driven(self, address: str, raw: float) -> float:
+        """What the hardware would put out for this finite value."""
+        return raw
 
     async def start(self) -> dict[str, object]:
         device = self.devices[0]
@@ -42,7 +50,8 @@ class WiredFace(Face):
                 address, _, value = line.decode().strip().partition(" ")
                 name = self._names[address]
                 if name in outputs and math.isfinite(float(value)):
-                    self.terminals.write(name, float(value))
+                    self.terminals.write(name, self.driven(address, float(value)))
                 raw = self.terminals.read(name)
-                writer.write(f"{self.measured(raw) if math.isfinite(raw) else raw}\n".encode())
+                reading = self.measured_at(address, raw) if math.isfinite(raw) else raw
+                writer.write(f"{reading}\n".encode())
                 await writer.drain()

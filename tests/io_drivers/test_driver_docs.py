@@ -15,7 +15,7 @@ from tests.peers.programs import ROOT
 
 DOCS = ROOT / "docs" / "drivers"
 PAGES = {"modbus_tcp": "modbus", "modbus_rtu": "modbus", "gpio": "raspberry-pi"}
-PAGES["ds18b20"] = "raspberry-pi"
+PAGES["ds18b20"] = "one-wire"
 
 
 def examples(page, language):
@@ -29,7 +29,9 @@ def test_every_driver_has_a_face_and_each_of_its_keys_is_documented(name):
     assert [key for key in DRIVERS[name].Settings.model_fields if f"`{key}" not in text] == []
 
 
-@pytest.mark.parametrize("page", ["modbus", "opcua", "arduino", "firmata", "raspberry-pi"])
+@pytest.mark.parametrize(
+    "page", ["modbus", "opcua", "arduino", "firmata", "raspberry-pi", "one-wire", "iio"]
+)
 def test_the_example_files_load(page):
     for example in examples(page, "toml"):
         assert loads(

@@ -1,0 +1,1 @@
+"""The curves of sensors that are not linear."""

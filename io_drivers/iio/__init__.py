@@ -1,0 +1,1 @@
+"""Chips that Linux drives itself: converters, hwmon sensors and hardware PWM."""
