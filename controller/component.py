@@ -35,6 +35,7 @@ class Component(Stateful):
     REMOVABLE: ClassVar[tuple[str, ...]] = ()  # optional settings for which 0 means none
     LASTING: ClassVar[tuple[str, ...]] = ()  # the part of STATE that outlives a long stop
     settings: Any
+    latches: tuple[Alarm, ...] = ()  # the alarms that stand for a trip, which no restart may lose
 
     def __init__(self, name: str, settings: Settings | None = None) -> None:
         self.name = name

@@ -11,7 +11,8 @@ from typing import Any
 from controller.component import Alarm, Component
 from controller.driver import DeviceError, Driver
 from controller.points import Point
-from controller.tags import Output, OutputSettings
+from controller.tags import Input, Output, OutputSettings
+from controller.ticks import Pauses
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ _FIRST_RETRY, _SLOWEST_RETRY = 0.05, 1.0
 class DeviceRunner(Component):
     """Keeps one device connected, and its latest readings at hand."""
 
-    def __init__(self, driver: Driver[Any], on_answer: Callable[[], None]) -> None:
+    def __init__(self, driver: Driver[Any], on_answer: Callable[[], None], pauses: Pauses) -> None:
         super().__init__(f"devices.{driver.device.name}")
         self.driver = driver
         settings, period = driver.settings, driver.device.period
@@ -32,10 +33,11 @@ class DeviceRunner(Component):
         self._stale_after = settings.stale_after or max(
             1.0, 2 * settings.timeout, 3 * max(period, settings.poll_period or 0.0)
         )
-        self._on_answer = on_answer
+        self._on_answer, self._pauses = on_answer, pauses
         self._nothing = [math.nan] * len(driver.device.inputs)
         self._readings: Sequence[float] = self._nothing
         self._read_at = self._asked_at = self._written_at = -math.inf
+        self._began = math.inf  # the present exchange
         self._to_write: list[float] | None = None
         self._written: list[float] | None = None
         self._beats = 0
@@ -46,6 +48,8 @@ class DeviceRunner(Component):
         self.tried = asyncio.Event()
         self.reading = False
         self.connected = self.was_reached = False
+        self.has_sample = False  # that no scan has taken yet
+        self.has_taken_a_write = self.is_failing = False
         self.refused: Collection[str] = ()
         self.errors = 0
         self.round_trip = 0.0
@@ -66,7 +70,12 @@ class DeviceRunner(Component):
         return True
 
     def readings(self, now: float) -> Sequence[float]:
-        return self._readings if now - self._read_at <= self._stale_after else self._nothing
+        age = now - self._pauses.total - self._read_at
+        return self._readings if age <= self._stale_after else self._nothing
+
+    @property
+    def awaits_first_answer(self) -> bool:
+        return not self.has_taken_a_write and self._written_at > -math.inf
 
     def offer(self, values: list[float], now: float) -> None:
         """Write these next, in place of any that still wait."""
@@ -114,11 +123,12 @@ class DeviceRunner(Component):
         if self._to_write is None and not self.reading:
             self._wake = asyncio.get_running_loop().create_future()
             await self._wake
-        answered = False
+        answered, self._began = False, time.monotonic()
         if (values := self._to_write) is not None:
             if self.driver.device.outputs:
                 self.refused = await self.driver.write(self._with_heartbeat(values))
-                answered = True
+                answered = self.has_taken_a_write = True
+                self.is_failing = False
             self._written = values
             if self._to_write is values:
                 self._to_write = None
@@ -126,9 +136,10 @@ class DeviceRunner(Component):
             if self._nothing:
                 began = time.monotonic()
                 self._readings = await self.driver.read()
-                self._read_at = time.monotonic()
-                self.round_trip = self._read_at - began
-                answered = True
+                now = time.monotonic()
+                self._pauses.look(now)
+                self._read_at, self.round_trip = now - self._pauses.total, now - began
+                answered = self.has_sample = True
             self.reading = False
             self._on_answer()
         if answered and (self._problem or self.driver.problems):
@@ -143,11 +154,16 @@ class DeviceRunner(Component):
         return [*values, float(self._beats % 2 if toggles else self._beats)]
 
     def _fail(self, error: Exception) -> None:
-        self.errors += 1
-        self._readings, self._written = self._nothing, None
+        self._pauses.look(time.monotonic())
+        had_no_chance = self._began < self._pauses.last_ended and not self._stopping
+        self._written, self._began = None, math.inf
         self.connected = self.reading = False
         self.tried.set()
         self._on_answer()
+        if had_no_chance:  # its timeout ran out while this process stood still
+            return
+        self.errors += 1
+        self._readings, self.is_failing = self._nothing, True
         expected = isinstance(error, DeviceError | OSError) and str(error)
         self._note(str(error) if expected else repr(error))
 
@@ -178,7 +194,8 @@ class Devices:
         inputs: Sequence[str],
         outputs: Mapping[str, OutputSettings],
     ) -> None:
-        self.runners = [DeviceRunner(driver, self._answered) for driver in drivers]
+        self._pauses = Pauses(drivers[0].device.period if drivers else 0.0)
+        self.runners = [DeviceRunner(driver, self._answered, self._pauses) for driver in drivers]
         input_index = {name: index for index, name in enumerate(inputs)}
         output_index = {name: index for index, name in enumerate(outputs)}
         self._inputs = [[input_index[tag.name] for tag in d.device.inputs] for d in drivers]
@@ -209,15 +226,20 @@ class Devices:
         self._fresh = asyncio.get_running_loop().create_future() if self._awaited else None
         return self._fresh
 
-    def readings(self, outputs: Sequence[Output]) -> list[float]:
-        """The latest raw readings, NaN where stale. Tells each output whether its writes fail."""
+    def readings(self, inputs: Sequence[Input], outputs: Sequence[Output]) -> list[float]:
+        """The latest raw readings, NaN where stale. Tells the tags how their devices fare."""
         now, row = time.monotonic(), self._row
+        self._pauses.note_scan(now)
         for runner, reads, writes in zip(self.runners, self._inputs, self._outputs, strict=True):
             for index, raw in zip(reads, runner.readings(now), strict=True):
-                row[index] = raw
+                row[index], inputs[index].out.fresh = raw, runner.has_sample
+            runner.has_sample = False
             for index in writes:
                 output = outputs[index]
-                output.write_failed = not runner.connected or output.name in runner.refused
+                output.write_failed = (
+                    runner.is_failing or not runner.connected or output.name in runner.refused
+                )
+                output.answered = not runner.awaits_first_answer
         return row
 
     def write(self, row: Sequence[float]) -> None:

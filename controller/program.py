@@ -12,10 +12,11 @@ from controller.blocks import BLOCKS
 from controller.blocks.base import Block, BlockSettings
 from controller.blocks.loop import Loop
 from controller.component import Component
+from controller.driver import DeviceSettings
 from controller.errors import SettingsError, did_you_mean
 from controller.point_table import PointTable
 from controller.points import Point, Value
-from controller.signals import Link, Signal
+from controller.signals import HUGE, Link, Signal
 from controller.tags import Input, InputSettings, Output, OutputSettings
 from controller.wiring import Wiring
 
@@ -27,6 +28,7 @@ class ProgramSettings:
     outputs: Mapping[str, OutputSettings]
     blocks: Mapping[str, BlockSettings]
     folder: Path  # where users' own blocks are looked for
+    devices: Mapping[str, DeviceSettings]
 
 
 class Backward(NamedTuple):
@@ -113,7 +115,9 @@ class Program:
             wiring.begin("outputs", name)
             signal = wiring.produce(name)
             source = wiring.drive(output.source, "source", like=signal)
-            self.outputs.append(Output(name, output, signal, source))
+            device = settings.devices.get(output.device or "")
+            waits = device.watchdog - device.timeout if device and device.watchdog else HUGE
+            self.outputs.append(Output(name, output, signal, source, settings.period, waits))
 
     def _tap_other_paths(self) -> dict[str, list[Callable[[float], None]]]:
         """Let any numeric path serve as a signal, by copying it after its owner has run."""

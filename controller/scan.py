@@ -30,7 +30,7 @@ class Scan:
     async def scan(self, tick: Tick) -> None:
         if (fresh := self.devices.ask()) is not None:
             await self.timer.until(tick.read_deadline, fresh)
-        readings = self.devices.readings(self.program.outputs)
+        readings = self.devices.readings(self.program.inputs, self.program.outputs)
         outputs = self.program.step(readings, tick.elapsed)
         self.devices.write(outputs)
         self.publish(tick.elapsed)

@@ -16,6 +16,9 @@ LOW = 2  # lowering it has no effect
 STUCK = HIGH | LOW
 UNUSED = 4  # something else decides: track `applied`
 OVERRIDDEN = 8  # with HIGH or LOW: a selector passes another signal, but this one may take over
+FORCED = 16  # with UNUSED: `applied` is a safe or forced value, which nobody chose to control with
+KEPT = 32  # with UNUSED: keep the output and all that was learnt, to go on from there
+UNSENT = 64  # with UNUSED: the device takes no writes, so nobody knows where the actuator stands
 
 LIMIT_TEXTS = ("none", "high", "low", "held", "not in use")
 
@@ -23,12 +26,13 @@ LIMIT_TEXTS = ("none", "high", "low", "held", "not in use")
 class Signal(Stateful):
     """A finite value and whether it can be trusted. A bad signal keeps its last value."""
 
-    __slots__ = ("good", "is_bool", "range", "unit", "use", "value")
+    __slots__ = ("fresh", "good", "is_bool", "range", "unit", "use", "value")
     STATE = ("value", "good")
 
     def __init__(self, value: float = 0.0, good: bool = False) -> None:
         self.value = value
         self.good = good
+        self.fresh = True  # false for an input that only repeats its last sample in this scan
         self.is_bool = False
         self.unit = ""
         self.range: tuple[float, float] | None = None
@@ -66,7 +70,7 @@ class Link:
     def merge(self, links: Sequence[Link]) -> None:
         """Speak for several consumers: a signal is limited only if all that use it are."""
         using = [link for link in links if not link.status & UNUSED]
-        status = STUCK | OVERRIDDEN if using else UNUSED
+        status = STUCK | OVERRIDDEN if using else links[0].status
         for link in using:
             status &= link.status
         value = self.signal.value
@@ -95,4 +99,6 @@ def mirrored(status: int) -> int:
 
 def through_gain(status: int, gain: float) -> int:
     """The status of the input of a block whose local gain is `gain`."""
-    return status if gain > 0 else mirrored(status) if gain < 0 else status & UNUSED or STUCK
+    if gain > 0 or status & UNUSED:
+        return status
+    return mirrored(status) if gain else STUCK

@@ -18,7 +18,20 @@ from controller.settings import (
     Settings,
     Text,
 )
-from controller.signals import FREE, HIGH, HUGE, LOW, STUCK, UNUSED, Link, Signal
+from controller.signals import (
+    FORCED,
+    FREE,
+    HIGH,
+    HUGE,
+    KEPT,
+    LOW,
+    STUCK,
+    UNSENT,
+    UNUSED,
+    Link,
+    Signal,
+)
+from controller.ticks import lasted
 
 DataType = Literal["bool", "int16", "uint16", "int32", "uint32", "float32", "float64"]
 Order = Literal["big", "little"]
@@ -125,7 +138,7 @@ class Input(_Tag):
             fault = _OUT_OF_RANGE if value == value else _NO_READING
         elif self._frozen_after is not None:
             self.unchanged_for = self.unchanged_for + dt if value == self.out.value else 0.0
-            if self.unchanged_for >= self._frozen_after:
+            if self.unchanged_for >= self._frozen_after and (self.out.fresh or self.fault):
                 fault = _FROZEN
         self.raw, self.fault = raw, fault
         self.out.good = not fault
@@ -136,14 +149,24 @@ class Input(_Tag):
         yield from super().points()
         yield self.point("raw", description="as read, before scaling; NaN if there is no reading")
         yield self.point("fault", kind="choice", choices=FAULTS)
+        yield self.point("fresh", "out.fresh", kind="bool", description="sampled for this scan")
 
 
 class Output(_Tag):
     """The last check before an actuator: limits, then hold, then the safe value."""
 
-    STATE = ("out", "bad_for", "status", "write_failed")
+    STATE = ("out", "bad_for", "status", "write_failed", "answered", "unsent_for")
 
-    def __init__(self, name: str, settings: OutputSettings, signal: Signal, source: Link) -> None:
+    def __init__(
+        self,
+        name: str,
+        settings: OutputSettings,
+        signal: Signal,
+        source: Link,
+        period: float,
+        device_waits: float,
+    ) -> None:
+        """`device_waits` is how long writes can fail before the device may act by itself."""
         super().__init__(name, settings, signal)
         self.source = source
         self.low, self.high = settings.range or (-HUGE, HUGE)
@@ -151,9 +174,12 @@ class Output(_Tag):
         self.out.value = self.safe
         self.raw = settings.to_raw(self.safe)
         self.bad_for = HUGE  # there is nothing to hold yet
-        self.status = UNUSED
+        self.status = UNUSED | FORCED
         self.write_failed = False
-        self._hold = settings.hold
+        self.answered = True  # false from the first write until the device has taken one
+        self.unsent_for = 0.0
+        self._hold, self._period = settings.hold, period
+        self._patience = min(settings.hold, device_waits)
         self._scale = settings.to_raw if settings.raw_range else None
 
     def step(self, dt: float) -> None:
@@ -170,16 +196,31 @@ class Output(_Tag):
                 self.status = FREE
             out.value = float(value != 0) if out.is_bool else value
         else:
-            self.bad_for += dt
+            self.bad_for = lasted(self.bad_for, dt, self._period)
             self.status = STUCK
             if self.bad_for > self._hold + 1e-9:
-                out.value, self.status = self.safe, UNUSED
+                out.value, self.status = self.safe, UNUSED | FORCED
+        if self.write_failed or not self.answered:
+            self._note_unsent(dt)
+        else:
+            self.unsent_for = 0.0
         self.raw = out.value if self._scale is None else self._scale(out.value)
 
+    def _note_unsent(self, dt: float) -> None:
+        """A failed write forces nothing: the source is held, and in the end not in use."""
+        self.unsent_for = lasted(self.unsent_for, dt, self._period)
+        if self.status & FORCED:
+            self.status |= UNSENT
+        elif self.unsent_for > self._patience + 1e-9 or not self.answered:
+            self.status = UNUSED | UNSENT | KEPT
+        else:
+            self.status = STUCK
+
     def feed_back(self) -> None:
-        self.source.status = UNUSED if self.write_failed else self.status
+        self.source.status = self.status
         self.source.applied = self.out.value
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield self.point("write_failed", kind="bool")
+        yield self.point("answered", kind="bool", description="the device has taken a write")

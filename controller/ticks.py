@@ -1,4 +1,4 @@
-"""When each scan is due, and how late it came. Pure arithmetic on nanoseconds."""
+"""When each scan is due, and how late it came. Pure arithmetic."""
 
 import math
 from collections import Counter
@@ -8,11 +8,37 @@ from controller.durations import NANOSECONDS
 
 READ_SHARE = 0.6  # of the period, for which a scan waits for fresh readings
 _BINS_PER_DOUBLING = 32
+_LONGEST_HITCH = 0.2  # a scan that is later than this was paused
 
 
 class Tick(NamedTuple):
     elapsed: float  # seconds since the last scan: a whole number of periods
     read_deadline: int
+
+
+def lasted(so_far: float, dt: float, period: float) -> float:
+    """How long a fault has lasted, a step later. A pause before it was seen does not count."""
+    return so_far + dt if so_far else min(dt, period)
+
+
+class Pauses:
+    """The time in which the scan stood still, which is not held against a device. In seconds."""
+
+    def __init__(self, period: float) -> None:
+        self._usual = period + _LONGEST_HITCH
+        self._awake_at = math.inf
+        self.total = 0.0
+        self.last_ended = -math.inf
+
+    def look(self, now: float) -> None:
+        """Notice a pause that has just ended, whoever wakes from it first."""
+        if (lost := now - self._awake_at - self._usual) > 0:
+            self.total += lost
+            self._awake_at = self.last_ended = now
+
+    def note_scan(self, now: float) -> None:
+        self.look(now)
+        self._awake_at = now
 
 
 class Lateness:

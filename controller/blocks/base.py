@@ -8,6 +8,7 @@ from controller.component import Component
 from controller.points import Point
 from controller.settings import Settings, Text
 from controller.signals import Link, Signal
+from controller.state import State
 from controller.wiring import Wiring
 
 
@@ -47,6 +48,14 @@ class Block(Component, ABC):
 
     def resume(self) -> None:
         """The state was restored, but time has passed or settings differ: go on from `out`."""
+
+    def restart(self, stopped_for: float) -> None:
+        """The state was restored, after the outputs stood safe for at most this long."""
+        self.resume()
+
+    def objection(self, state: State) -> str:
+        """Why the block cannot go on from this state after an edit; empty if it can."""
+        return ""
 
     def take_over(self, value: float) -> None:
         """The block is new to its consumer, which stands at `value`: start there if possible."""

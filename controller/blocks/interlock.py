@@ -11,9 +11,12 @@ from controller.component import Alarm
 from controller.expression import ExpressionText
 from controller.points import Point, Refused, Value
 from controller.settings import Duration, Name, NumberOrSwitch, Source, Switch
-from controller.signals import UNUSED
+from controller.signals import FORCED, KEPT, UNSENT, UNUSED
 from controller.state import State
+from controller.ticks import lasted
 from controller.wiring import Wiring
+
+_REMOVED, _UNKNOWN_PAST = "a removed condition", "unknown"
 
 
 class InterlockSettings(BlockSettings):
@@ -24,6 +27,7 @@ class InterlockSettings(BlockSettings):
     delay: Duration = 0.0
     hold: Duration = 2.0
     reset_signal: str | None = None
+    keep_integral: Switch = False
 
 
 class Interlock(Block):
@@ -57,7 +61,9 @@ class Interlock(Block):
             for name in condition.names
         }
         self.alarm = Alarm(settings.description or f"interlock {name} has tripped")
-        self.choices = ("none", *settings.when, "a removed condition")
+        self.latches = (self.alarm,) if settings.latch else ()
+        bad = map(_bad_signal_in, settings.when)
+        self.choices = ("none", *settings.when, _REMOVED, _UNKNOWN_PAST, *bad)
         self.cause = ""
         self.true_for = [-1.0] * len(settings.when)
         self.unknown_for = 0.0
@@ -66,9 +72,14 @@ class Interlock(Block):
 
     @property
     def first_cause(self) -> int:
-        if self.cause in self.settings.when:
-            return self.choices.index(self.cause, 1)
-        return len(self.choices) - 1 if self.cause else 0
+        if not self.cause:
+            return 0
+        return self.choices.index(self.cause if self.cause in self.choices else _REMOVED, 1)
+
+    def trip(self, cause: str = _UNKNOWN_PAST) -> None:
+        """Trip without a condition, unless it has tripped already."""
+        self.cause = self.cause or cause
+        self.alarm.update(True)
 
     def describe(self) -> None:
         self.inherit(self.out.use.like)
@@ -79,7 +90,7 @@ class Interlock(Block):
         values = {cause: test.value(self.signals) for cause, test in settings.when.items()}
         unknown = [cause for cause, value in values.items() if math.isnan(value)]
         self.is_armed = self.is_armed or not unknown
-        self.unknown_for = self.unknown_for + dt if unknown else 0.0
+        self.unknown_for = lasted(self.unknown_for, dt, self.wiring.period) if unknown else 0.0
         self.true_for = [
             since if math.isnan(value) else -1.0 if not value else since + dt if since >= 0 else 0.0
             for since, value in zip(self.true_for, values.values(), strict=True)
@@ -88,7 +99,7 @@ class Interlock(Block):
             c for c, t in zip(values, self.true_for, strict=True) if t + 1e-9 >= settings.delay
         ]
         if self.is_armed and self.unknown_for > settings.hold:
-            causes += unknown
+            causes += map(_bad_signal_in, unknown)
         pressed = self.reset_signal.good and self.reset_signal.value != 0
         if (not settings.latch or (pressed and not self.reset_was_on)) and self._is_clear:
             self.cause = ""
@@ -107,7 +118,8 @@ class Interlock(Block):
     def feed_back(self) -> None:
         use = self.out.use
         if self.forcing:
-            self.input.report(UNUSED, self.settings.force)
+            kept = KEPT if self.settings.keep_integral else 0
+            self.input.report(UNUSED | FORCED | kept | use.status & UNSENT, self.settings.force)
         else:
             self.input.report(use.status, use.applied)
 
@@ -134,3 +146,7 @@ class Interlock(Block):
         yield from self.alarm_points("tripped", "alarm")
         yield self.point("first_cause", kind="choice", choices=self.choices)
         yield self.point("reset", kind="bool", access="operator")
+
+
+def _bad_signal_in(condition: str) -> str:
+    return f"bad signal in {condition}"

@@ -80,6 +80,7 @@ class Loop(Block):
         self.needs_setpoint = wired  # a local one, which then starts at the measurement
         self.experiment = Experiment(wiring.signals)
         self.latched = Alarm(f"{name} went to manual after a fault")
+        self.latches = (self.latched,) if settings.on_fault == "manual" else ()
         self.reversed = False
         self.pending = COLD
         self.limit = self.setpoint_limit = FREE

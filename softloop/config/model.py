@@ -23,6 +23,7 @@ from softloop.config.sections import (
     WebSettings,
 )
 from softloop.config.text import line_of
+from softloop.formatting import printable
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,17 @@ class Config:
 
     @property
     def name(self) -> str:
-        return self.controller.name or self.path.stem
+        return printable(self.controller.name or self.path.stem)
 
     @property
     def period(self) -> float:
         return self.controller.period
 
     def program(self, beside: Iterable[Component] = ()) -> Program:
+        folder = self.path.absolute().parent
+        devices = {name: device.settings for name, device in self.devices.items()}
         settings = ProgramSettings(
-            self.period, self.inputs, self.outputs, self.blocks, self.path.absolute().parent
+            self.period, self.inputs, self.outputs, self.blocks, folder, devices
         )
         with located(self.path, self.text):
             return Program(settings, beside)

@@ -139,6 +139,11 @@ def _step(program: Program, layout: StoredLayout, row: list[float]) -> Compared:
     for output in program.outputs:
         if column := columns.get(f"{output.name}.write_failed"):
             output.write_failed = bool(row[column[0]])
+        if column := columns.get(f"{output.name}.answered"):
+            output.answered = bool(row[column[0]])
+    for tag in program.inputs:
+        if column := columns.get(f"{tag.name}.fresh"):
+            tag.out.fresh = bool(row[column[0]])
     program.step([row[columns[f"{tag.name}.raw"][0]] for tag in program.inputs], row[schema.DT])
     return {
         part.name: (row[columns[part.name][0]], part.out.value)
