@@ -17,7 +17,7 @@ from controller.errors import SettingsError, did_you_mean
 from controller.point_table import PointTable
 from controller.points import Point, Value
 from controller.signals import HUGE, Link, Signal
-from controller.tags import Input, InputSettings, Output, OutputSettings
+from controller.tags import Input, InputSettings, Output, OutputSettings, SensorInput, input_of
 from controller.wiring import Wiring
 
 
@@ -56,7 +56,7 @@ class Program:
         self.order = [self.parts[name] for name in wiring.order(list(self.parts))]
         self._forward: list[Callable[[float], object]] = []
         for part in self.order:
-            if not isinstance(part, Input):
+            if isinstance(part, Block | Output | SensorInput):
                 self._forward.append(part.step)
             self._forward += taps.get(part.name, [])
         self.backward = self._plan_backward()
@@ -103,7 +103,7 @@ class Program:
         wiring = self.wiring
         for name, given in settings.inputs.items():
             wiring.begin("inputs", name)
-            self.inputs.append(Input(name, given, wiring.produce(name)))
+            self.inputs.append(input_of(name, given, wiring))
         for name, block in settings.blocks.items():
             wiring.begin("blocks", name)
             try:

@@ -1,16 +1,20 @@
 """Inputs and outputs: where raw numbers become signals, and signals become raw numbers."""
 
 import math
-from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+import struct
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from controller.component import Component
-from controller.errors import SettingsError
+from controller.errors import SettingsError, did_you_mean
 from controller.points import Point
+from controller.sensors.settings import SensorSettings
 from controller.settings import (
     Duration,
+    NotNegative,
+    Number,
     NumberOrSwitch,
     Pair,
     PositiveDuration,
@@ -32,6 +36,10 @@ from controller.signals import (
     Signal,
 )
 from controller.ticks import lasted
+from controller.wiring import Wiring
+
+if TYPE_CHECKING:
+    from controller.sensors.curves import Curve
 
 DataType = Literal["bool", "int16", "uint16", "int32", "uint32", "float32", "float64"]
 Order = Literal["big", "little"]
@@ -39,8 +47,10 @@ Order = Literal["big", "little"]
 # A reading this share of the span outside `range` is a broken sensor, not an overshoot.
 RANGE_MARGIN = 0.1
 
-FAULTS = ("none", "no reading", "out of range", "frozen")
-_NO_FAULT, _NO_READING, _OUT_OF_RANGE, _FROZEN = range(4)
+FAULTS = ("none", "no reading", "out of range", "frozen", "bad value", "no cold junction")
+_NO_FAULT, _NO_READING, _OUT_OF_RANGE, _FROZEN, _BAD_VALUE, _NO_JUNCTION = range(6)
+
+_OTHER_DEGREES = ("°f", "f", "degf", "k")
 
 
 class TagSettings(Settings):
@@ -64,6 +74,16 @@ class TagSettings(Settings):
             raise SettingsError(("raw_range",), "the two ends must differ")
         return self
 
+    @property
+    def gives_celsius(self) -> bool:
+        """True with a thermometer's curve, which leaves no room for a `raw_range`."""
+        return False
+
+    @property
+    def is_scaled(self) -> bool:
+        """False where the raw number is the value."""
+        return self.raw_range is not None
+
     def to_value(self, raw: float) -> float:
         return _mapped(raw, self.raw_range, self.range) if self.raw_range and self.range else raw
 
@@ -79,6 +99,54 @@ def _mapped(value: float, source: tuple[float, float], target: tuple[float, floa
 
 class InputSettings(TagSettings):
     frozen_after: PositiveDuration | None = None
+    bad_values: Annotated[tuple[Number, ...], Field(max_length=100)] = ()
+    sensor: SensorSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_sensor(self) -> Self:
+        if self.gives_celsius and self.raw_range:
+            cause = "a thermometer takes no raw_range: use the sensor's scale, or its divider"
+            raise SettingsError(("raw_range",), cause)
+        if self.gives_celsius and self.unit.lower() in _OTHER_DEGREES:
+            raise SettingsError(("unit",), "this sensor gives °C. Convert it with an expression")
+        if self.sensor and not self.gives_celsius and not self.range:
+            raise SettingsError(("sensor",), "a square root needs a range to scale to")
+        if self.sensor and self.type == "bool":
+            raise SettingsError(("sensor",), "an input that is on or off has no curve")
+        return self
+
+    @property
+    def gives_celsius(self) -> bool:
+        return self.sensor is not None and self.sensor.type != "square_root"
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.raw_range is not None or self.sensor is not None
+
+    @property
+    def cold_junction_input(self) -> str | None:
+        junction = self.sensor.cold_junction if self.sensor else None
+        return junction if isinstance(junction, str) else None
+
+    @property
+    def bad_raws(self) -> frozenset[float]:
+        """`bad_values`, also as a float32 holds them: it cannot hold -999.9 exactly."""
+        singles = (struct.unpack("f", struct.pack("f", code))[0] for code in self.bad_values)
+        return frozenset((*self.bad_values, *singles))
+
+    def curve(self) -> "Curve":
+        from controller.sensors.curves import curve_of
+
+        assert self.sensor
+        ends = self.range or (0.0, 1.0)
+        return curve_of(self.sensor, self.raw_range or ends, ends, RANGE_MARGIN)
+
+    def to_value(self, raw: float, junction: float = math.nan) -> float:
+        """`junction` is the value of the `cold_junction_input`. Beyond a curve it gives NaN."""
+        return self.curve().to_value(raw, junction) if self.sensor else super().to_value(raw)
+
+    def to_raw(self, value: float, junction: float = math.nan) -> float:
+        return self.curve().to_raw(value, junction) if self.sensor else super().to_raw(value)
 
     @property
     def plausible(self) -> tuple[float, float]:
@@ -93,6 +161,8 @@ class OutputSettings(TagSettings):
     source: str
     safe: NumberOrSwitch | None = None
     hold: Duration = 2.0
+    write: Literal["always", "on_change"] = "always"
+    min_change: NotNegative = 0.0
 
     @model_validator(mode="after")
     def _check_safe(self) -> Self:
@@ -102,6 +172,8 @@ class OutputSettings(TagSettings):
             )
         if self.safe is not None and self.range and not self.range[0] <= self.safe <= self.range[1]:
             raise SettingsError(("safe",), f"{self.safe:g} is outside the output's range")
+        if self.min_change and self.write != "on_change":
+            raise SettingsError(("min_change",), 'this key needs write = "on_change"')
         return self
 
 
@@ -119,7 +191,7 @@ class _Tag(Component):
 class Input(_Tag):
     """Scales a raw reading and judges it."""
 
-    STATE = ("out", "raw", "fault", "unchanged_for")
+    STATE: ClassVar[tuple[str, ...]] = ("out", "raw", "fault", "unchanged_for")
 
     def __init__(self, name: str, settings: InputSettings, signal: Signal) -> None:
         super().__init__(name, settings, signal)
@@ -127,17 +199,22 @@ class Input(_Tag):
         self.fault = _NO_READING
         self.unchanged_for = 0.0
         self._low, self._high = settings.plausible
-        self._scale = settings.to_value if settings.raw_range else None
+        self._scale: Callable[[float], float] | None = (
+            settings.to_value if settings.raw_range else None
+        )
+        self._bad_raws = settings.bad_raws
         self._frozen_after = settings.frozen_after
 
     def update(self, raw: float, dt: float) -> None:
         """Take this scan's reading, which is NaN if there is none."""
         value = raw if self._scale is None else self._scale(raw)
         fault = _NO_FAULT
-        if not self._low <= value <= self._high:
-            fault = _OUT_OF_RANGE if value == value else _NO_READING
+        if self._bad_raws and raw in self._bad_raws:
+            fault = _BAD_VALUE
+        elif not self._low <= value <= self._high:
+            fault = _OUT_OF_RANGE if raw == raw else _NO_READING
         elif self._frozen_after is not None:
-            self.unchanged_for = self.unchanged_for + dt if value == self.out.value else 0.0
+            self.unchanged_for = self.unchanged_for + dt if self._repeats(raw, value) else 0.0
             if self.unchanged_for >= self._frozen_after and (self.out.fresh or self.fault):
                 fault = _FROZEN
         self.raw, self.fault = raw, fault
@@ -145,11 +222,52 @@ class Input(_Tag):
         if not fault:
             self.out.value = value
 
+    def _repeats(self, raw: float, value: float) -> bool:
+        return value == self.out.value
+
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield self.point("raw", description="as read, before scaling; NaN if there is no reading")
         yield self.point("fault", kind="choice", choices=FAULTS)
         yield self.point("fresh", "out.fresh", kind="bool", description="sampled for this scan")
+
+
+class SensorInput(Input):
+    """An input with a curve. It is judged in data-flow order, so after its cold junction."""
+
+    STATE = (*Input.STATE, "last_raw")
+
+    def __init__(self, name: str, settings: InputSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring.produce(name))
+        source = settings.cold_junction_input
+        if source is not None and source not in wiring.measurements:
+            raise SettingsError(
+                ("inputs", name, "sensor", "cold_junction"),
+                f'no input named "{source}".{did_you_mean(source, wiring.measurements)}',
+            )
+        junction = self._junction = wiring.observe(source or 0.0, "sensor", "cold_junction")
+        curve = settings.curve()
+        self._scale = lambda raw: curve.to_value(raw, junction.value if junction.good else math.nan)
+        self._reading = self.last_raw = math.nan
+
+    def update(self, raw: float, dt: float) -> None:
+        self._reading = raw
+
+    def step(self, dt: float) -> None:
+        super().update(self._reading, dt)
+        if self.fault == _OUT_OF_RANGE and not self._junction.good:
+            self.fault = _NO_JUNCTION
+
+    def _repeats(self, raw: float, value: float) -> bool:
+        """By the raw number, since a cold junction moves the value of a frozen reading."""
+        before, self.last_raw = self.last_raw, raw
+        return raw == before
+
+
+def input_of(name: str, settings: InputSettings, wiring: Wiring) -> Input:
+    if settings.sensor:
+        return SensorInput(name, settings, wiring)
+    return Input(name, settings, wiring.produce(name))
 
 
 class Output(_Tag):

@@ -28,7 +28,8 @@ class Emulator:
         period: float,
     ) -> None:
         self.process = process
-        self._inputs, self._outputs = inputs, outputs
+        self._readers = {name: process.raw_reader(name, tag) for name, tag in inputs.items()}
+        self._outputs = outputs
         self._quantum = min(max(period / 10, 1e-3), 0.02)
         self._quanta = 0
         self._origin = time.monotonic()
@@ -64,10 +65,7 @@ class Emulator:
 
     def read(self, name: str) -> float:
         self.catch_up()
-        if name not in self._inputs:
-            return self._raw.get(name, 0.0)
-        plant = self.process.plants.get(name)
-        return self._inputs[name].to_raw(plant.measure()) if plant else math.nan
+        return self._readers[name]() if name in self._readers else self._raw.get(name, 0.0)
 
     def write(self, name: str, raw: float) -> None:
         self.catch_up()

@@ -1,9 +1,10 @@
 """The plants of one file, wired to each other and to the controller's outputs."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from controller.errors import SettingsError, did_you_mean
+from controller.tags import InputSettings
 from plant_emulator.plants import PLANTS
 from plant_emulator.plants.base import Plant, PlantSettings
 
@@ -45,6 +46,16 @@ class Process:
                 for source, weight in feeds:
                     u += weight * source.mean
                 plant.advance(u if u == u else plant.rest_input, dt)
+
+    def raw_reader(self, name: str, tag: InputSettings) -> Callable[[], float]:
+        """What an input's device would read, through the sensor's curve. NaN without a plant."""
+        plant = self.plants.get(name)
+        if plant is None:
+            return lambda: math.nan
+        if not tag.sensor:
+            return (lambda: tag.to_raw(plant.measure())) if tag.raw_range else plant.measure
+        curve, junction = tag.curve(), self.plants.get(tag.cold_junction_input or "")
+        return lambda: curve.to_raw(plant.measure(), junction.output if junction else math.nan)
 
     def _place(self, name: str, depth: int) -> None:
         """Put a plant after those that feed it. In a recycle one input is a step old."""

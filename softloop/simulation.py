@@ -98,11 +98,7 @@ def simulate(
     for path, value in (set or {}).items():
         table.write(path, table.point(path).from_text(value))
 
-    sensors = [
-        (process.plants[tag.name].measure if tag.name in process.plants else _no_reading)
-        for tag in program.inputs
-    ]
-    scaled = [(i, tag.to_raw) for i, tag in enumerate(config.inputs.values()) if tag.raw_range]
+    sensors = [process.raw_reader(name, tag) for name, tag in config.inputs.items()]
     actuators = [(process.actuators[tag.name], tag.out) for tag in program.outputs]
     timeline = Timeline(config.scenario.events)
     rows = bytearray()
@@ -113,19 +109,12 @@ def simulate(
             except Refused as error:
                 location = ("scenario", "events", config.scenario.events.index(event))
                 raise BadInput(config.locate(SettingsError(location, str(error)))) from None
-        readings = [measure() for measure in sensors]
-        for index, to_raw in scaled:
-            readings[index] = to_raw(readings[index])
-        program.step(readings, period)
+        program.step([read() for read in sensors], period)
         rows += table.snapshot()
         for actuator, signal in actuators:
             actuator.mean = signal.value
         process.advance(period)
     return Simulation(config, table, np.frombuffer(rows, "<f8").reshape(count, -1))
-
-
-def _no_reading() -> float:
-    return math.nan
 
 
 def _scan_count(config: Config, duration: float | str | None, width: int) -> int:
