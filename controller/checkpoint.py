@@ -1,6 +1,6 @@
 """Carries tuning and state from one program into another: on restart, reload and replay."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from controller.state import State
 
 Tuning = dict[str, dict[str, Value]]
 """By path, for values changed live: {"file": what the file said then, "live": the value}."""
+After = Literal["scan", "stop", "long stop", "cold"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ def changed_tuning(in_file: Mapping[str, Value], read: Callable[[str], Value]) -
 def capture_parts(program: Program) -> dict[str, State]:
     return {
         name: {"identity": program.identities[name], "state": part.state()}
+        | ({"latched": any(latch.active for latch in part.latches)} if part.latches else {})
         for name, part in program.parts.items()
     }
 
@@ -43,15 +45,52 @@ def capture(program: Program) -> Checkpoint:
     )
 
 
-def adopt(
-    program: Program, saved: Checkpoint, after: Literal["scan", "stop", "long stop"]
-) -> list[str]:
+def latched_parts(saved: Checkpoint) -> list[str]:
+    return [name for name, entry in saved.parts.items() if _was_latched(entry)]
+
+
+def _was_latched(entry: Mapping[str, Any]) -> bool:
+    if "latched" in entry:
+        return bool(entry["latched"])
+    state = entry.get("state", {})  # release 0.1 did not say
+    return bool(state.get("cause") or state.get("latched", {}).get("active"))
+
+
+def lost_latches(program: Program, saved: Checkpoint) -> list[str]:
+    """The parts that were latched, and that this program cannot hold so."""
+    return [
+        name
+        for name in latched_parts(saved)
+        if name not in program.parts
+        or not program.parts[name].latches
+        or program.identities[name][0] != saved.parts[name]["identity"][0]
+    ]
+
+
+def trip_interlocks(program: Program, among: Collection[str]) -> list[str]:
+    """Trip those that latch, for a past that is unknown. Returns their names."""
+    from controller.blocks.interlock import Interlock
+
+    tripped = []
+    for name, block in program.blocks.items():
+        if name in among and isinstance(block, Interlock) and block.latches and not block.cause:
+            block.trip()
+            tripped.append(name)
+    return tripped
+
+
+def adopt(program: Program, saved: Checkpoint, after: After) -> list[str]:
     """Load a checkpoint into a fresh program. Returns lines that say what came from where.
 
     After a scan, with the same file, the program goes on exactly as the saved one would have.
     After a stop the devices are at their safe values, and blocks resume from their old outputs.
     After a long stop only the tuning and each block's `LASTING` state are kept.
+    A cold start keeps that state only of what is latched, and the mode of a latched loop.
     """
+    if after == "cold":
+        parts = {name: saved.parts[name] for name in latched_parts(saved)}
+        modes = {f"{name}.mode" for name in parts} & saved.tuning.keys()
+        saved, after = Checkpoint({path: saved.tuning[path] for path in modes}, parts), "long stop"
     notes = _adopt_tuning(program, saved.tuning)
     edited, rewired = set(), set()
     for name, part in program.parts.items():

@@ -9,12 +9,14 @@ import sys
 from collections.abc import Sequence
 
 from controller.errors import BadInput, Failure, did_you_mean
+from softloop.formatting import guarded_output, printable
 
 COMMANDS = {
     "demo": "run the tank cascade against the emulator",
     "check": "validate a file and warn of doubtful settings",
     "simulate": "run a file's scenario in virtual time",
     "run": "control in real time, on hardware or with --emulate",
+    "safe": "write every safe value of a file, and exit",
     "emulate": "serve a file's plants at its devices' addresses",
     "probe": "list serial ports, or read each input of a file once",
     "get": "read values from a running controller",
@@ -41,7 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # for a name outside the locale
     try:
         args = command_parser(words[0] if words else "").parse_args(words or ["--help"])
-        status: int = args.run(args)
+        with guarded_output():
+            status: int = args.run(args)
         sys.stdout.flush()
         return status
     except BadInput as error:
@@ -83,7 +86,7 @@ def command_parser(chosen: str) -> argparse.ArgumentParser:
 
 
 def _report(message: str, status: int, words: list[str]) -> int:
-    print(message, file=sys.stderr)
+    print(printable(message), file=sys.stderr)
     if "--json" in words:
         print(json.dumps({"error": message}))
     return status

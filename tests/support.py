@@ -81,6 +81,7 @@ class Process:
         family = self.family()
         if self.process.poll() is None:
             self.process.terminate()
+            self.process.send_signal(signal.SIGCONT)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self.process.wait(30)
         self.kill(family)

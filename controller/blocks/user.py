@@ -1,18 +1,15 @@
 """Runs a user's own Python class as a block. Whatever it raises costs only its own output."""
 
-import importlib
 import inspect
 import json
 import logging
-import sys
 import traceback
-import types
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
+from controller import user_code
 from controller.blocks.base import Block, BlockSettings
 from controller.component import Alarm
 from controller.errors import SettingsError
@@ -53,8 +50,11 @@ class UserBlock(Block):
         self.alarm = Alarm(f"the code of {name} raises an error")
         self.must_track = False
         self._logged = ""
+        if not (code := user_code.current_code()).may_run:
+            self.instance: Any = None
+            return
         try:
-            self.instance = _find_class(settings.code, wiring.folder)(**settings.parameters)
+            self.instance = code.find_class(settings.code, wiring.folder)(**settings.parameters)
             inspect.signature(self.instance.step).bind(0.0, **dict.fromkeys(self.signals))
         except _CAUGHT as error:
             raise SettingsError(("code",), f"{settings.code}: {_described(error)}") from None
@@ -135,21 +135,10 @@ class UserBlock(Block):
             log.error("block %s: %s", self.name, _described(error))
 
 
-def _find_class(code: str, folder: Path) -> Any:
-    source, _, name = code.rpartition(":")
-    if not source.endswith(".py"):
-        return getattr(importlib.import_module(source), name)
-    # Read anew each time, so that a reload takes edits to the code too.
-    path = folder / source
-    module = types.ModuleType(f"softloop_block_{path.stem}")
-    module.__file__, sys.modules[module.__name__] = str(path), module
-    exec(compile(path.read_bytes(), path, "exec"), vars(module))  # noqa: S102
-    return getattr(module, name)
-
-
 def _place(error: BaseException) -> str:
     frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
-    theirs = [f"{file}:{line}" for file, line in frames if file not in (__file__, inspect.__file__)]
+    ours = __file__, user_code.__file__, inspect.__file__
+    theirs = [f"{file}:{line}" for file, line in frames if file not in ours]
     return f" ({theirs[-1]})" if theirs else ""
 
 

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from softloop.commands import common
+from softloop.formatting import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +31,7 @@ def run(args: argparse.Namespace) -> int:
     for answer in answers:
         value = answer["value"]
         text = "bad" if value is None else str(value).lower() if isinstance(value, bool) else value
-        print(text if len(answers) == 1 else f"{answer['path']} = {text}")
+        print(printable(str(text) if len(answers) == 1 else f"{answer['path']} = {text}"))
     if bad:
         print(f"bad quality, so no value: {', '.join(bad)}", file=sys.stderr)
     return 0

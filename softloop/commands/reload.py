@@ -1,11 +1,13 @@
 """softloop reload"""
 
 import argparse
+import getpass
 import sys
 from typing import Any
 
 from controller.errors import BadInput, Failure
 from softloop.commands import common
+from softloop.formatting import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,16 +28,24 @@ def run(args: argparse.Namespace) -> int:
         status, lines = asyncio.run(asyncio.wait_for(_ask(running), 60))
     except (ConnectionError, TimeoutError):
         raise Failure("the controller did not answer") from None
-    print("\n".join(lines), file=sys.stderr if status else sys.stdout)
-    return int(status)
+    print("\n".join(map(printable, lines)), file=sys.stderr if status else sys.stdout)
+    return status
 
 
-async def _ask(running: dict[str, Any]) -> tuple[Any, ...]:
+async def _ask(running: dict[str, Any]) -> tuple[int, list[str]]:
     from softloop.runtime.channel import connect
+    from softloop.runtime.messages import Link, Reload, Reloaded
 
-    channel = await connect(running["port"], running["token"])
-    channel.send("reload")
+    link = Link[Reload, Reloaded](await connect(running["port"], running["token"]))
+    link.send(Reload(f"{_user()} (softloop reload)"))
     try:
-        return await channel.receive()
+        return await link.receive()
     finally:
-        channel.close()
+        link.channel.close()
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # an id without a name, as in a container
+        return "unknown"

@@ -9,7 +9,9 @@ from softloop.commands import common
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_file(parser)
     parser.add_argument("--emulate", action="store_true", help="use the plants, never hardware")
-    parser.add_argument("--cold", action="store_true", help="ignore the retained state")
+    parser.add_argument(
+        "--cold", action="store_true", help="ignore the retained state, but for trips on hardware"
+    )
     add_run_options(parser)
 
 
@@ -26,16 +28,12 @@ def run(args: argparse.Namespace) -> int:
 
     # Nothing here needs BLAS threads, and starting them delays the first output.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from softloop.config.loader import load
-    from softloop.runtime.launch import launch
+    from softloop.runtime.terminal import hold_hangups
+
+    hold_hangups()
+    from softloop.runtime.launch import Request, launch
     from softloop.storage.folder import StateFolder
 
-    launch(
-        load(args.file),
-        StateFolder.of(args.file, args.state_dir),
-        emulate=args.emulate,
-        cold=args.cold,
-        duration=args.duration,
-        summary=args.summary,
-    )
+    folder = StateFolder.of(args.file, args.state_dir)
+    launch(Request(args.file, folder, args.emulate, args.cold, args.duration, args.summary))
     return 0

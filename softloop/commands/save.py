@@ -18,21 +18,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from softloop.config.saving import save_tuning
     from softloop.storage.folder import StateFolder
-    from softloop.storage.retained import read_retained
+    from softloop.storage.reserve import newest_retained
 
     folder = StateFolder.of(args.file, args.state_dir)
     file = args.file or Path(folder.running()["file"])
     if folder.is_held():
         time.sleep(_ON_DISK_WITHIN)  # for a change that was made just now
-    stored = [path for path in map(folder.retained, (False, True)) if path.exists()]
+    stored = {}
+    for emulated in (False, True):
+        try:
+            if retained := newest_retained(folder.retained(emulated)):
+                stored[emulated] = retained
+        except ValueError as error:
+            problem = f"{folder.retained(emulated)} cannot be used: {error}"
+            if _was_written_last(folder.retained(emulated), folder.retained(not emulated)):
+                raise BadInput(problem) from None
     if not stored:
         raise BadInput(f"{file} has no retained state in {folder.path}: there is nothing to save")
-    latest = max(stored, key=lambda path: path.stat().st_mtime)
-    try:
-        tuning = read_retained(latest).checkpoint.tuning
-    except ValueError as error:
-        raise BadInput(f"{latest} cannot be used: {error}") from None
-    if latest == folder.retained(emulated=True):
+    emulated = max(stored, key=lambda key: stored[key].time)
+    tuning = stored[emulated].checkpoint.tuning
+    if emulated:
         print("from the latest run, which was against the emulator:")
     print("\n".join(save_tuning(file, tuning)) or f"{file} has the live tuning already")
     return 0
+
+
+def _was_written_last(path: Path, other: Path) -> bool:
+    return not other.exists() or path.stat().st_mtime >= other.stat().st_mtime

@@ -3,16 +3,12 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
 
 from controller.blocks import BLOCKS
-from controller.driver import Device, DeviceSettings, Section, Tag
-from controller.errors import BadInput, Location, SettingsError, did_you_mean
+from controller.errors import BadInput, SettingsError, did_you_mean
 from controller.point_table import PointTable, find_point
-from controller.registry import Registry
 from controller.scenario import ScenarioSettings
-from controller.settings import as_name
-from controller.tags import InputSettings, OutputSettings, TagSettings
+from controller.tags import InputSettings, OutputSettings
 from io_drivers import DRIVERS
 from plant_emulator.plants import PLANTS
 from softloop.config.model import Config, located
@@ -22,6 +18,7 @@ from softloop.config.sections import (
     OpcUaSettings,
     WebSettings,
 )
+from softloop.config.tables import device_with_tags, tag_settings, typed_settings
 from softloop.config.text import parse_toml, read_text, tidy
 
 SECTIONS = (
@@ -29,9 +26,6 @@ SECTIONS = (
     *("inputs", "outputs", "blocks", "plant", "scenario"),
 )
 RESERVED_NAMES = ("plant", "system", "devices")
-MAX_TABLES = 10_000
-
-T = TypeVar("T", bound=TagSettings)
 
 
 def load(path: str | os.PathLike[str]) -> Config:
@@ -62,10 +56,10 @@ def parse(text: str, path: Path) -> Config:
                 raise SettingsError((key,), f"unknown section.{did_you_mean(key, SECTIONS)}")
         controller = ControllerSettings.checked(document.get("controller", {}), ("controller",))
         unit = controller.time_unit
-        devices = _typed(document, "devices", "driver", DRIVERS, unit)
-        inputs = _tags(document, "inputs", InputSettings, devices)
-        outputs = _tags(document, "outputs", OutputSettings, devices)
-        blocks = _typed(document, "blocks", "type", BLOCKS, unit)
+        devices = typed_settings(document, "devices", "driver", DRIVERS, unit)
+        inputs = tag_settings(document, "inputs", InputSettings, devices)
+        outputs = tag_settings(document, "outputs", OutputSettings, devices)
+        blocks = typed_settings(document, "blocks", "type", BLOCKS, unit)
         _check_names({"inputs": inputs, "outputs": outputs, "blocks": blocks})
         return Config(
             path=path,
@@ -75,97 +69,15 @@ def parse(text: str, path: Path) -> Config:
             web=WebSettings.checked(document.get("web", {}), ("web",)),
             history=HistorySettings.checked(document.get("history", {}), ("history",)),
             devices={
-                name: _device(name, settings, inputs, outputs, controller.period)
+                name: device_with_tags(name, settings, inputs, outputs, controller.period)
                 for name, settings in devices.items()
             },
             inputs=inputs,
             outputs=outputs,
             blocks=blocks,
-            plants=_typed(document, "plant", "type", PLANTS, unit, default="model"),
+            plants=typed_settings(document, "plant", "type", PLANTS, unit, default="model"),
             scenario=ScenarioSettings.checked(document.get("scenario", {}), ("scenario",)),
         )
-
-
-def _tables(document: dict[str, Any], section: str) -> dict[str, dict[str, Any]]:
-    tables = document.get(section, {})
-    if not isinstance(tables, dict) or len(tables) > MAX_TABLES:
-        raise SettingsError((section,), f"expected up to {MAX_TABLES} tables like [{section}.NAME]")
-    for name, table in tables.items():
-        if not isinstance(table, dict):
-            raise SettingsError(
-                (section, name), f"expected a table: start it with [{section}.NAME]"
-            )
-        try:
-            as_name(name)
-        except BadInput as error:
-            raise SettingsError((section, name), str(error)) from None
-    return tables
-
-
-def _typed(
-    document: dict[str, Any],
-    section: str,
-    key: str,
-    registry: Registry[Any],
-    time_unit: str,
-    default: str | None = None,
-) -> dict[str, Any]:
-    """The settings of each table, by the model of the class that its `key` names."""
-    settings = {}
-    for name, table in _tables(document, section).items():
-        location: Location = (section, name)
-        kind = table.get(key, default)
-        if kind is None:
-            misspelt = [given for given in table if did_you_mean(given, [key]).endswith("?")]
-            if misspelt:
-                raise SettingsError((*location, misspelt[0]), f'unknown key. Did you mean "{key}"?')
-            raise SettingsError((*location, key), "this key is required")
-        try:
-            model = registry[str(kind)].Settings
-        except BadInput as error:
-            raise SettingsError((*location, key), str(error)) from None
-        settings[name] = model.checked(table, location, time_unit)
-    return settings
-
-
-def _tags(
-    document: dict[str, Any],
-    section: Section,
-    model: type[T],
-    devices: Mapping[str, DeviceSettings],
-) -> dict[str, T]:
-    tags = {}
-    for name, table in _tables(document, section).items():
-        tag = model.checked(table, (section, name))
-        if tag.device is not None:
-            if tag.device not in devices:
-                hint = did_you_mean(tag.device, devices)
-                raise SettingsError(
-                    (section, name, "device"), f'no device named "{tag.device}".{hint}'
-                )
-            if implied := devices[tag.device].complete(tag, section):
-                tag = model.checked(table | implied, (section, name))
-        tags[name] = tag
-    return tags
-
-
-def _device(
-    name: str,
-    settings: DeviceSettings,
-    inputs: Mapping[str, TagSettings],
-    outputs: Mapping[str, TagSettings],
-    period: float,
-) -> Device[Any]:
-    def own(section: str, tags: Mapping[str, TagSettings]) -> list[Tag]:
-        return [
-            Tag(n, tag, (section, n, "address")) for n, tag in tags.items() if tag.device == name
-        ]
-
-    written = own("outputs", outputs)
-    if settings.heartbeat:
-        location = ("devices", name, "heartbeat")
-        written.append(Tag(f"{name}.heartbeat", settings.heartbeat_tag(), location))
-    return Device(name, settings, tuple(own("inputs", inputs)), tuple(written), period)
 
 
 def _check_names(sections: Mapping[str, Mapping[str, object]]) -> None:

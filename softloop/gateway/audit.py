@@ -13,6 +13,7 @@ from controller.points import Point
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Change
+from softloop.runtime.messages import ReloadRecord
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,13 @@ class Audit:
     def note(self, event: str, who: str, reason: str) -> None:
         log.info("%s: %r", event, who)
         self._add(time.time(), event=event, who=who, reason=reason)
+
+    def reloaded(self, record: ReloadRecord) -> None:
+        if record.refusal:
+            self._add(record.time, event="reload refused", who=record.who, reason=record.refusal)
+        else:
+            changes, waiting = record.changes, record.waiting
+            self._add(record.time, event="reload", who=record.who, changes=changes, waiting=waiting)
 
     async def close(self) -> None:
         self._flush()

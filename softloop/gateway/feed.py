@@ -4,16 +4,20 @@ import asyncio
 import itertools
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import assert_never
 
 import numpy as np
 
 from controller.point_table import Slots
 from controller.points import Point, Refused
-from softloop.runtime.channel import Channel, Message
+from softloop.runtime import messages
+from softloop.runtime.channel import Channel
 from softloop.runtime.frames import Change, Frame, Layout
 from softloop.runtime.tasks import first_of
 
+STALE_AFTER = 1.5  # of silence; a scan with a long period says between steps that it lives
+
+_LOOK_EVERY = 0.25
 _WRITE_EXPIRES = 2.0
 _ANSWER_PATIENCE = 3.0
 
@@ -21,44 +25,80 @@ _ANSWER_PATIENCE = 3.0
 class Feed:
     def __init__(self, channel: Channel, on_frame: Callable[["Feed", Frame], None]) -> None:
         self.channel = channel
+        self.is_renewing = False  # its latest frame shows the present
+        self.silent_for = 0.0
+        self.stopped: messages.Stopped | None = None
+        self._link = messages.Link[messages.Write, messages.FromPublisher](channel)
         self._on_frame = on_frame
         self._layout = Layout({}, {}, {})
         self._snapshot, self._whole_size = b"", 0
+        self._has_frame = self._is_stopping = False
         self._requests = itertools.count()
-        self._waiting: dict[int, asyncio.Future[list[Any]]] = {}
+        self._waiting: dict[int, asyncio.Future[messages.Done]] = {}
+
+    @property
+    def pid(self) -> int | None:
+        return self._layout.details.get("pid")
 
     def start(self) -> None:
-        self.channel.listen(self._receive)
+        self._look()
+        self._link.listen(self._receive)
 
     async def write(self, items: Sequence[tuple[str, object]], who: str) -> list[Refused | None]:
         """All items are applied between the same two scans. Returns once a frame shows them."""
-        request = next(self._requests)
+        request, expiry = next(self._requests), time.monotonic() + _WRITE_EXPIRES
         answer = self._waiting[request] = asyncio.get_running_loop().create_future()
         try:
-            self.channel.send("write", request, time.monotonic() + _WRITE_EXPIRES, who, list(items))
+            self._link.send(messages.Write(request, expiry, who, list(items)))
             await first_of(answer, self.channel.closed, within=_ANSWER_PATIENCE)
         finally:
             del self._waiting[request]
         if not answer.done():
             return [Refused("unavailable", "the controller did not answer") for _ in items]
-        return [Refused(*refusal) if refusal else None for refusal in answer.result()]
+        return [Refused(*refusal) if refusal else None for refusal in answer.result().refusals]
 
-    def _receive(self, message: Message) -> None:
+    def _look(self) -> None:
+        """Silence is counted in looks, so that a pause of the gateway itself adds none."""
+        self.is_renewing &= self.silent_for < STALE_AFTER
+        self.silent_for += _LOOK_EVERY
+        if not self.channel.closed.done():
+            asyncio.get_running_loop().call_later(_LOOK_EVERY, self._look)
+
+    def _receive(self, message: messages.FromPublisher) -> None:
+        self.silent_for = 0.0
         match message:
-            case ("frame", number, when, dt, snapshot, changes, parts):
-                self._snapshot = snapshot + self._snapshot[len(snapshot) :]
-                if len(self._snapshot) < self._whole_size:
-                    return  # the settings come with the next checkpoint
-                row = np.frombuffer(self._snapshot, "<f8")
-                made = [Change(when, *change) for change in changes]
-                self._on_frame(self, Frame(self._layout, number, when, dt, row, made, parts))
-            case ("done", request, refusals) if request in self._waiting:
-                self._waiting[request].set_result(refusals)
-            case ("hello", details, entries):
-                points = [Point(*fields) for fields, _, _ in entries]
-                slots = {
-                    p.path: Slots(*entry[1:]) for p, entry in zip(points, entries, strict=True)
-                }
-                self._layout = Layout({point.path: point for point in points}, slots, details)
-                self._snapshot = b""
-                self._whole_size = 8 * max((max(slot) + 1 for slot in slots.values()), default=0)
+            case messages.Published():
+                self._take_frame(message)
+            case messages.Alive():
+                self.is_renewing = self._has_frame and not self._is_stopping
+            case messages.Done(request):
+                if request in self._waiting:
+                    self._waiting[request].set_result(message)
+            case messages.Hello():
+                self._take_hello(message)
+            case messages.Stopping():
+                self._is_stopping, self.is_renewing = True, False
+            case messages.Stopped():
+                self.stopped = message
+            case _:
+                assert_never(message)
+
+    def _take_frame(self, message: messages.Published) -> None:
+        number, when, dt, snapshot, changes, parts, latch_changed = message
+        self._snapshot = snapshot + self._snapshot[len(snapshot) :]
+        if len(self._snapshot) < self._whole_size:
+            return  # the settings come with the next checkpoint
+        self._has_frame, self.is_renewing = True, not self._is_stopping
+        row = np.frombuffer(self._snapshot, "<f8")
+        made = [Change(when, *change) for change in changes]
+        self._on_frame(self, Frame(self._layout, number, when, dt, row, made, parts, latch_changed))
+
+    def _take_hello(self, hello: messages.Hello) -> None:
+        entries = [(Point(*fields), Slots(at, good)) for fields, at, good in hello.points]
+        self._layout = Layout(
+            {point.path: point for point, _ in entries},
+            {point.path: slots for point, slots in entries},
+            hello.details,
+        )
+        self._snapshot = b""
+        self._whole_size = 8 * max((max(slots) + 1 for _, slots in entries), default=0)

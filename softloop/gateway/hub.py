@@ -18,6 +18,7 @@ from softloop.gateway.access import User
 from softloop.gateway.feed import Feed
 from softloop.runtime.channel import Channel
 from softloop.runtime.frames import Change, Frame, Layout
+from softloop.runtime.reloading import in_force
 
 MAX_ITEMS = 256  # in one write: the scan applies them all between two ticks
 _MOST_HINTS = 3  # in one write: a spelling takes milliseconds to find
@@ -47,6 +48,7 @@ class Hub:
     def __init__(self, config: Config, emulated: bool) -> None:
         self.config = config
         self.emulated = emulated
+        self.scan: Feed | None = None  # the latest, even if it has ended
         self.points: dict[str, Point] = {}
         self.on = Listeners()
         self.guards: list[Guard] = []
@@ -66,6 +68,8 @@ class Hub:
         """Take frames from the "scan" or the emulated "plant"."""
         feed = self._feeds[source] = Feed(channel, lambda f, frame: self._take(source, f, frame))
         channel.closed.add_done_callback(lambda _: self._lose(source, feed))
+        if source == "scan":
+            self.scan = feed
         feed.start()
 
     def provide(self, key: str, components: Sequence[Component]) -> None:
@@ -75,13 +79,17 @@ class Hub:
         self._gather_points()
 
     def is_live(self, source: str = "scan") -> bool:
-        return source in self._feeds and source in self._frames
+        """Whether its values are being renewed."""
+        return source in self._feeds and self._feeds[source].is_renewing
+
+    def is_attached(self, source: str = "scan") -> bool:
+        return source in self._feeds
 
     def source_of(self, path: str) -> str | None:
         return self._source_of.get(path)
 
     def read(self, path: str) -> Sample:
-        """The last value of a process that has gone is bad."""
+        """The last value of a process that has gone, hangs or is stopping is bad."""
         source = self._source_of.get(path)
         if source is None:
             find_point(self.points, path)
@@ -89,7 +97,7 @@ class Hub:
         frame = self._frames[source]
         value, quality = frame.layout.slots[path]
         number = frame.row.item(value)
-        good = frame.row.item(quality) != 0 and number == number and source in self._feeds
+        good = frame.row.item(quality) != 0 and number == number and self.is_live(source)
         return Sample(self.points[path].decode(number), good, frame.time)
 
     async def write(self, items: Sequence[tuple[str, object]], user: User) -> list[Refused | None]:
@@ -177,7 +185,7 @@ class Hub:
     def _adopt(self, source: str, layout: Layout) -> None:
         if source == "scan":
             if layout.details["text"] != self.config.text:
-                self.config = parse(layout.details["text"], self.config.path)
+                self.config = in_force(self.config, parse(layout.details["text"], self.config.path))
             self._alarms = [point for point in layout.points.values() if point.alarm]
             self._alarm_slots = np.array([layout.slots[p.path].value for p in self._alarms], int)
             self._alarm_bytes = b""

@@ -8,7 +8,7 @@ _MOST_ROWS = 100
 
 def overview(hub: Hub) -> list[list[str]]:
     if not hub.is_live():
-        return [["the scan is starting"]]
+        return [["the scan is not running"]]
 
     def shown(path: str) -> str:
         value, good, _ = hub.read(path)

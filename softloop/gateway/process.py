@@ -3,7 +3,7 @@
 import asyncio
 import importlib
 import logging
-from pathlib import Path
+from typing import assert_never
 
 from controller.realtime import freeze_garbage
 from softloop.config.loader import parse
@@ -11,40 +11,41 @@ from softloop.gateway.access import Logins
 from softloop.gateway.audit import Audit
 from softloop.gateway.autotune import Autotuner
 from softloop.gateway.disk import StorageHealth
+from softloop.gateway.guardian import Guardian
 from softloop.gateway.hub import Hub
 from softloop.gateway.margins import MarginWatch
 from softloop.gateway.overview import overview
 from softloop.gateway.recorder import Recorder
 from softloop.gateway.retention import Retention
 from softloop.gateway.services import Services
-from softloop.runtime.channel import connect
+from softloop.runtime import messages
+from softloop.runtime.channel import Channel, connect
 from softloop.runtime.child import Parent, run_child
 from softloop.runtime.tasks import Tasks
-from softloop.storage.folder import StateFolder
 from softloop.storage.users import Users
 
 log = logging.getLogger("softloop.gateway")
 
 _BEAT_EVERY = 0.5
+_STORED_WITHIN = 1.5  # by the audit log and the history
 
 
 class Gateway:
-    def __init__(self, parent: Parent) -> None:
-        self.parent, spec = parent, parent.spec
-        self.config = config = parse(spec["text"], Path(spec["path"]))
-        folder = StateFolder(Path(spec["folder"]))
-        self.hub = hub = Hub(config, spec["emulated"])
+    def __init__(
+        self, parent: Parent[messages.StartGateway, messages.ToGateway, messages.FromGateway]
+    ) -> None:
+        self.parent, folder = parent, parent.folder
+        self.config = config = parse(parent.start.text, parent.file)
+        self.hub = hub = Hub(config, parent.emulated)
         health = StorageHealth(hub)
-        audit = Audit(hub, folder.audit, health)
-        retention = Retention(
-            hub,
-            folder.retained(hub.emulated),
-            health,
-            lambda r: parent.send("retained", r.document()),
-        )
+        self._audit = audit = Audit(hub, folder.audit, health)
+        retention = Retention(hub, folder.retained(hub.emulated), health, parent.send)
         self._stores: list[Audit | Retention | Recorder] = [retention, audit]
+        self._recorder: Recorder | None = None
         if config.history.enabled:
-            self._stores.append(Recorder(hub, folder.history, health, spec["run"]))
+            self._recorder = Recorder(hub, folder.history, health, parent.start.run)
+            self._stores.append(self._recorder)
+        self._guardian = Guardian(parent, hub, audit)
         margins = MarginWatch(hub)
         logins = Logins(Users(folder.users), audit.note)
         self.services = Services(hub, folder, logins, Autotuner(hub, margins))
@@ -52,18 +53,40 @@ class Gateway:
 
     async def run(self) -> None:
         parent = self.parent
-        parent.listen(source=lambda *source: self._tasks.begin(self._attach(*source)))
-        parent.send("running")
+        for source, port in parent.start.sources.items():
+            await self._attach(source, port)
+        parent.listen(self._obey)
+        parent.send(messages.Running())
         self._tasks.begin(self._beat())
-        self._tasks.begin(self._serve())
+        self._tasks.begin(self._guardian.watch())
+        if not parent.is_gone:
+            self._tasks.begin(self._serve())
         await parent.stopping.wait()
         # The scan's last frame holds the state to retain.
         for _ in range(40):
-            if not self.hub.is_live() or self._tasks.failure:
+            if not self.hub.is_attached() or self._tasks.failure or parent.is_gone:
                 break
             await asyncio.sleep(0.025)
+        if parent.is_gone:
+            await self._guardian.see_out()
         await asyncio.gather(*(store.close() for store in self._stores))
         self._tasks.raise_failure()
+
+    def _obey(self, order: messages.ToGateway) -> None:
+        self._guardian.hear_supervisor()
+        match order:
+            case messages.Source(name, port):
+                self._tasks.begin(self._attach(name, port))
+            case messages.ReloadRecord():
+                self._audit.reloaded(order)
+                if self._recorder:
+                    self._recorder.note("reload", "", order.summary, order.who)
+                answer = messages.Recorded(order.number)
+                asyncio.get_running_loop().call_later(_STORED_WITHIN, self.parent.send, answer)
+            case messages.Alive():
+                pass
+            case _:
+                assert_never(order)
 
     async def _attach(self, source: str, port: int) -> None:
         try:
@@ -71,14 +94,12 @@ class Gateway:
         except ConnectionError:
             return  # it has died already; its successor will come
         self.hub.attach(source, channel)
-        await asyncio.shield(channel.closed)
-        if channel.fault:
-            raise channel.fault  # better restarted than serving on without its source
+        self._tasks.begin(_raise_fault(channel))
 
     async def _serve(self) -> None:
         """Clients are let in once every path exists."""
         for package, settings, port in (
-            ("web", self.config.web, self.parent.spec["web_port"]),
+            ("web", self.config.web, self.parent.start.web_port),
             ("opcua", self.config.opcua, self.config.opcua.port),
         ):
             if not settings.enabled:
@@ -90,16 +111,22 @@ class Gateway:
                 await asyncio.sleep(0.02)
             log.info("%s", await module.serve(self.services, settings, port, self._tasks))
         freeze_garbage()
-        self.parent.send("serving")
+        self.parent.send(messages.Serving())
 
     async def _beat(self) -> None:
         while True:
-            if self.parent.spec["table"] and not self.parent.stopping.is_set():
-                self.parent.send("table", overview(self.hub))
+            if self.parent.start.shows_table and not self.parent.stopping.is_set():
+                self.parent.send(messages.Table(overview(self.hub)))
             else:
-                self.parent.send("alive")
+                self.parent.send(messages.Alive())
             await asyncio.sleep(_BEAT_EVERY)
 
 
+async def _raise_fault(channel: Channel) -> None:
+    await asyncio.shield(channel.closed)
+    if channel.fault:
+        raise channel.fault  # better restarted than serving on without its source
+
+
 if __name__ == "__main__":
-    run_child("gateway", lambda parent: Gateway(parent).run())
+    run_child(messages.GATEWAY, lambda parent: Gateway(parent).run())

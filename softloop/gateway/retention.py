@@ -1,4 +1,4 @@
-"""Decides when the retained state is written: at once after a change, else seldom."""
+"""Decides when the retained state is written: at once after a change or a trip, else seldom."""
 
 import asyncio
 import time
@@ -8,7 +8,9 @@ from pathlib import Path
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Frame
-from softloop.storage.retained import Retained, store_retained
+from softloop.runtime.messages import Keep
+from softloop.storage.reserve import Reserve
+from softloop.storage.retained import Retained
 
 ROUTINE_EVERY = 30.0
 _AFTER_A_CHANGE = 0.3
@@ -18,9 +20,9 @@ _AFTER_A_FAILURE = 5.0
 
 class Retention:
     def __init__(
-        self, hub: Hub, path: Path, health: StorageHealth, share: Callable[[Retained], None]
+        self, hub: Hub, path: Path, health: StorageHealth, share: Callable[[Keep], None]
     ) -> None:
-        self._path, self._share = path, share
+        self._reserve, self._share = Reserve(path, "gateway"), share
         self._disk = DiskWorker("the retained state", health)
         self._unstored: Frame | None = None
         self._layout: object = None
@@ -41,7 +43,7 @@ class Retention:
     def _take(self, frame: Frame) -> None:
         if frame.parts is None:
             return
-        if frame.changes or frame.layout is not self._layout:
+        if frame.changes or frame.latch_changed or frame.layout is not self._layout:
             self._pause = _AFTER_A_CHANGE
         elif self._disk.failed:
             self._pause = min(self._pause, _AFTER_A_FAILURE)
@@ -55,7 +57,15 @@ class Retention:
             self._timer.cancel()
         frame, self._unstored, self._timer = self._unstored, None, None
         if frame is not None:
-            retained = Retained.now(frame.checkpoint())
+            serial = frame.layout.details["generation"], 2 * frame.number
+            retained, loop = Retained.now(frame.checkpoint(), serial), asyncio.get_running_loop()
             self._stored_at, self._pause = time.monotonic(), ROUTINE_EVERY
-            self._share(retained)
-            self._disk.submit(lambda: store_retained(self._path, retained))
+            self._share(Keep(retained.document(), on_disk=False))
+            self._disk.submit(lambda: self._write(retained, loop))
+
+    def _write(self, retained: Retained, loop: asyncio.AbstractEventLoop) -> None:
+        try:
+            self._reserve.store_file(retained)
+        except OSError:
+            loop.call_soon_threadsafe(self._share, Keep(retained.document(), on_disk=True))
+            raise

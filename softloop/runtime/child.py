@@ -1,50 +1,75 @@
-"""The start and end that the scan, gateway and emulator processes share."""
+"""The start and end that all child processes share."""
 
 import asyncio
 import contextlib
 import io
 import logging
+import marshal
 import os
 import signal
 import sys
 import traceback
 from collections.abc import Awaitable, Callable
-from typing import Any, NoReturn
+from pathlib import Path
+from typing import Any, Generic, NoReturn
 
 from controller.errors import BadInput, Failure
-from softloop.runtime.channel import Channel, Message, connect
-
-PARENT_VARIABLE = "SOFTLOOP_SUPERVISOR"
+from softloop.runtime.channel import Channel, connect
+from softloop.runtime.logs import route_logs
+from softloop.runtime.messages import (
+    CommonReport,
+    Fatal,
+    Invitation,
+    Join,
+    Link,
+    Log,
+    Order,
+    Report,
+    Role,
+    Start,
+    Stop,
+    typed,
+)
+from softloop.runtime.presence import Presence
+from softloop.storage.folder import StateFolder
 
 _MOST_UNSENT = 1_000_000
 
 
-class Parent:
+class Parent(Generic[Start, Order, Report]):
     """The supervisor, as a child sees it."""
 
-    def __init__(self, channel: Channel, token: str, spec: dict[str, Any]) -> None:
-        self.channel = channel
-        self.token = token
-        self.spec = spec
+    def __init__(self, channel: Channel, invitation: Invitation, start: Start) -> None:
+        self.start = start
+        self.token, self.pid = invitation.token, invitation.supervisor_pid
+        self.file, self.emulated = Path(invitation.file), invitation.emulated
+        self.folder = StateFolder(Path(invitation.folder))
+        self.presence = Presence.of_run(self.file, self.folder, self.emulated)
         self.stopping = asyncio.Event()
-        self._handlers: dict[str, Callable[..., object]] = {}
+        self._link = Link[Report | CommonReport, Order | Stop](channel)
         channel.closed.add_done_callback(lambda _: self.stopping.set())
 
     @property
     def is_gone(self) -> bool:
-        return self.channel.closed.done()
+        return self._link.channel.closed.done()
 
-    def listen(self, **handlers: Callable[..., object]) -> None:
-        self._handlers = {"stop": self.stopping.set, **handlers}
-        self.channel.listen(self._dispatch)
+    def listen(self, receiver: Callable[[Order], None]) -> None:
+        def take(order: Order | Stop) -> None:
+            if isinstance(order, Stop):
+                self.stopping.set()
+            else:
+                receiver(order)
 
-    def send(self, *message: object) -> None:
+        self._link.listen(take)
+
+    def send(self, report: Report | CommonReport) -> None:
         """A supervisor that does not read loses messages; it never holds up its child."""
-        if self.channel.unsent < _MOST_UNSENT:
-            self.channel.send(*message)
+        if self._link.channel.unsent < _MOST_UNSENT:
+            self._link.send(report)
 
-    def _dispatch(self, message: Message) -> None:
-        self._handlers[message[0]](*message[1:])
+    def insist(self, report: Report | CommonReport) -> None:
+        """Send a rare message that must not be lost."""
+        self._link.send(report)
 
 
 def on_stop_signals(stop: Callable[[], object]) -> None:
@@ -60,54 +85,59 @@ def on_signal(loop: asyncio.AbstractEventLoop, number: int, action: Callable[[],
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(action))
 
 
-def route_logs(handler: logging.Handler) -> None:
-    """Keep the libraries' chatter out of the log: softloop reports their failures itself."""
-    logging.basicConfig(handlers=[handler], level=logging.INFO, format="%(message)s", force=True)
-    for library in ("asyncua", "pymodbus", "aiohttp.access", "aiohttp.server"):
-        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+def run_child(
+    role: Role[Start, Order, Report],
+    main: Callable[[Parent[Start, Order, Report]], Awaitable[None]],
+) -> NoReturn:
+    """Take the orders, report to the supervisor and run `main`, even if the supervisor has died."""
 
-
-def run_child(role: str, main: Callable[[Parent], Awaitable[None]]) -> NoReturn:
-    """Report to the supervisor, take its orders and run `main`."""
-
-    async def session() -> int:
-        port, token = os.environ.pop(PARENT_VARIABLE).split()
-        channel = await connect(int(port), token)
-        channel.send("child", role)
-        order = await channel.receive()
-        if order[0] == "stop":
-            return 0
-        parent = Parent(channel, token, order[1])
+    async def session(invitation: Invitation, start: Start) -> int:
+        channel = await _reach(invitation, role.name)
+        parent: Parent[Start, Order, Report] = Parent(channel, invitation, start)
+        parent.presence.claim(role.name)
+        if parent.is_gone and parent.folder.is_held():
+            return 0  # another run has begun meanwhile
         route_logs(_Forwarder(parent))
-        sys.stdout = sys.stderr = _Printed(role)
+        sys.stdout = sys.stderr = _Printed(role.name)
         on_stop_signals(parent.stopping.set)
         status = 0
         try:
             await main(parent)
         except (BadInput, Failure) as error:
             status = 2 if isinstance(error, BadInput) else 1
-            channel.send("fatal", status, str(error))
+            parent.insist(Fatal(isinstance(error, BadInput), str(error)))
         channel.close()
         await asyncio.wait([channel.closed], timeout=1)
         return status
 
     status = 1
     try:
-        with contextlib.suppress(ConnectionError):
-            status = asyncio.new_event_loop().run_until_complete(session())
+        with contextlib.suppress(EOFError):  # the supervisor ended before it gave the orders
+            invitation, start = map(typed, marshal.loads(sys.stdin.buffer.read()))
+            status = asyncio.new_event_loop().run_until_complete(session(invitation, start))
     except BaseException:
         traceback.print_exc(file=sys.__stderr__)
     os._exit(status)  # a thread stuck on a disk or a port must not keep the process alive
 
 
+async def _reach(invitation: Invitation, role: str) -> Channel:
+    try:
+        channel = await connect(invitation.port, invitation.token)
+    except ConnectionError:
+        channel = Channel()
+        channel.connection_lost(None)
+    Link[Join, Stop](channel).send(Join(role))
+    return channel
+
+
 class _Forwarder(logging.Handler):
-    def __init__(self, parent: Parent) -> None:
+    def __init__(self, parent: Parent[Any, Any, Any]) -> None:
         super().__init__()
         self._parent, self._loop = parent, asyncio.get_running_loop()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = self.format(record)[:4000]
-        self._loop.call_soon_threadsafe(self._parent.send, "log", record.levelno, text)
+        message = Log(record.levelno, self.format(record)[:4000])
+        self._loop.call_soon_threadsafe(self._parent.send, message)
 
 
 class _Printed(io.TextIOBase):

@@ -1,50 +1,67 @@
-"""One child process, as the supervisor sees it."""
+"""The child processes, as the supervisor sees them."""
 
 import asyncio
 import contextlib
 import logging
+import marshal
 import os
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic
 
 from controller.errors import BadInput, Failure
-from softloop.runtime.channel import Channel, Message
-from softloop.runtime.child import PARENT_VARIABLE
+from softloop.runtime.channel import Channel
+from softloop.runtime.messages import (
+    Alive,
+    CommonReport,
+    Fatal,
+    Invitation,
+    Link,
+    Log,
+    Order,
+    Report,
+    Role,
+    Running,
+    Start,
+    Stop,
+    named,
+)
 from softloop.runtime.tasks import first_of
 
 log = logging.getLogger(__name__)
 
-MODULES = {
-    "scan": "softloop.runtime.scan_process",
-    "emulator": "softloop.runtime.emulation",
-    "gateway": "softloop.gateway.process",
-}
-_START_PATIENCE = 120.0
+START_PATIENCE = 120.0
 _LOOKS = 6  # within the time that a child may be silent
+_LONGEST_LOOK = 0.25  # so that a new patience holds at once
 
 
-class Child:
+class Child(Generic[Start, Order, Report]):
     """Spawned first and given its orders later, so that all children import at the same time."""
 
-    def __init__(self, role: str, handlers: dict[str, Callable[..., object]]) -> None:
+    def __init__(
+        self,
+        role: Role[Start, Order, Report],
+        invitation: Invitation,
+        receiver: Callable[[Report], None],
+    ) -> None:
         self.role = role
-        self.channel: Channel | None = None
         self.error: BadInput | Failure | None = None
-        self._handlers = handlers
+        self._invitation, self._receiver = invitation, receiver
+        self._link: Link[Order | Stop, Report | CommonReport] | None = None
+        self._unsent: list[Order | Stop] = []
         loop = asyncio.get_running_loop()
-        self._attached: asyncio.Future[None] = loop.create_future()
-        self.running: asyncio.Future[Message] = loop.create_future()
+        self.attached: asyncio.Future[None] = loop.create_future()
+        self.running: asyncio.Future[Running] = loop.create_future()
         self._silent_for = 0.0
 
-    async def spawn(self, port: int, token: str) -> None:
+    async def spawn(self) -> None:
         # No pool of BLAS threads, and no heap per thread: either would only cost memory here.
         lean = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MALLOC_ARENA_MAX"), "1")
         self.process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", MODULES[self.role]),
-            env={**os.environ, **lean, PARENT_VARIABLE: f"{port} {token}"},
-            stdin=asyncio.subprocess.DEVNULL,
+            *(sys.executable, "-P", "-m", self.role.module),
+            env={**os.environ, **lean},
+            stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.STDOUT,
             start_new_session=True,  # Ctrl-C reaches only the supervisor, which stops all in order
@@ -52,31 +69,36 @@ class Child:
         self.ended = asyncio.create_task(self._until_ended())
         self._relay = asyncio.create_task(self._relay_output())
 
+    def start(self, start: Start) -> None:
+        """The orders wait in a pipe, so the child gets them even if the supervisor dies first."""
+        assert self.process.stdin is not None
+        if not self.process.stdin.is_closing():
+            self.process.stdin.write(marshal.dumps((named(self._invitation), named(start))))
+            self.process.stdin.close()
+
     def attach(self, channel: Channel) -> None:
-        if self.channel is None:
-            self.channel = channel
-            channel.listen(self._receive)
-            self._attached.set_result(None)
+        if self._link is None:
+            self._link = Link(channel)
+            while self._unsent:
+                self._link.send(self._unsent.pop(0))
+            self._link.listen(self._receive)
+            self.attached.set_result(None)
 
-    def send(self, *message: object) -> None:
-        if self.channel is not None:
-            self.channel.send(*message)
+    def send(self, order: Order | Stop) -> None:
+        if self._link is None:
+            self._unsent.append(order)
+        else:
+            self._link.send(order)
 
-    async def start(self, spec: Callable[[], dict[str, Any]]) -> Message | None:
-        """Give the orders and wait until it runs. None if it ended or hung first."""
-        for stage in (self._attached, self.running):
-            await first_of(stage, self.ended, within=_START_PATIENCE)
-            if not stage.done():
-                return None
-            if stage is self._attached:
-                self.send("start", spec())
-        return self.running.result()
+    async def reaches(self, stage: asyncio.Future[Any], within: float = START_PATIENCE) -> bool:
+        """False if it ended or hung first."""
+        await first_of(stage, self.ended, within=within)
+        return stage.done()
 
-    async def watch(self, patience: float) -> str:
+    async def watch(self, patience: Callable[[], float]) -> str:
         """Return, saying why, once it has ended or been silent for too long."""
-        self._silent_for, pause = 0.0, patience / _LOOKS
-        while self.running.done() and self._silent_for < patience and not self.ended.done():
-            began = time.monotonic()
+        while self.running.done() and self._silent_for < patience() and not self.ended.done():
+            began, pause = time.monotonic(), min(patience() / _LOOKS, _LONGEST_LOOK)
             await first_of(self.ended, within=pause)
             # Time in which the supervisor itself stood still does not count against its child.
             self._silent_for += min(time.monotonic() - began, 1.5 * pause)
@@ -90,8 +112,8 @@ class Child:
         await first_of(self.ended, within=0.2)
 
     async def stop(self, patience: float) -> None:
-        self.send("stop")
-        if self.channel is not None:
+        self.send(Stop())
+        if self.attached.done():
             await first_of(self.ended, within=patience)
         await self.kill()
         await first_of(self._relay, within=2)
@@ -99,24 +121,53 @@ class Child:
     async def _until_ended(self) -> None:
         """Its channel closes the moment it dies, even if a grandchild still holds its output."""
         exited = asyncio.ensure_future(self.process.wait())
-        await first_of(exited, self._attached)
-        if self.channel is not None:
-            await asyncio.shield(self.channel.closed)
+        await first_of(exited, self.attached)
+        if self._link is not None:
+            await asyncio.shield(self._link.channel.closed)
 
     async def _relay_output(self) -> None:
         assert self.process.stdout is not None
         while data := await self.process.stdout.read(4096):
-            log.warning("%s: %s", self.role, data.decode(errors="replace").rstrip())
+            for line in data.decode(errors="replace").rstrip().split("\n"):
+                log.warning("%s: %s", self.role.name, line)
         await self.process.wait()
 
-    def _receive(self, message: Message) -> None:
+    def _receive(self, report: Report | CommonReport) -> None:
         self._silent_for = 0.0
-        match message:
-            case ("log", level, text):
-                log.log(level, "%s", text)
-            case ("running", *details):
-                self.running.set_result(tuple(details))
-            case ("fatal", status, text):
-                self.error = BadInput(text) if status == 2 else Failure(text)
-            case (kind, *details) if kind != "alive":
-                self._handlers[kind](*details)
+        if isinstance(report, Log):
+            log.log(report.level, "%s", report.text)
+        elif isinstance(report, Running):
+            self.running.set_result(report)
+        elif isinstance(report, Fatal):
+            self.error = (BadInput if report.is_bad_input else Failure)(report.text)
+        elif not isinstance(report, Alive):
+            self._receiver(report)
+
+
+class Children:
+    """The latest child of each role."""
+
+    def __init__(self, invitation: Invitation) -> None:
+        self._invitation = invitation
+        self._by_role: dict[str, Child[Any, Any, Any]] = {}
+
+    async def spawn(
+        self, role: Role[Start, Order, Report], receiver: Callable[[Report], None]
+    ) -> Child[Start, Order, Report]:
+        child = Child(role, self._invitation, receiver)
+        await child.spawn()
+        self._by_role[role.name] = child
+        return child
+
+    def latest(self, role: Role[Start, Order, Report]) -> Child[Start, Order, Report] | None:
+        return self._by_role.get(role.name)
+
+    def send(self, role: Role[Start, Order, Report], order: Order) -> None:
+        if child := self.latest(role):
+            child.send(order)
+
+    def attach(self, role: str, channel: Channel) -> None:
+        self._by_role[role].attach(channel)
+
+    async def stop(self, patience: float) -> None:
+        await asyncio.gather(*(child.stop(patience) for child in self._by_role.values()))

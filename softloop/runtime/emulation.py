@@ -15,7 +15,10 @@ from plant_emulator.faces import FACES
 from plant_emulator.faces.base import Face, Place
 from softloop.config.loader import parse
 from softloop.config.model import Config
-from softloop.runtime.child import Parent, on_stop_signals, route_logs, run_child
+from softloop.formatting import LineFormatter
+from softloop.runtime import messages
+from softloop.runtime.child import Parent, on_stop_signals, run_child
+from softloop.runtime.logs import route_logs
 from softloop.runtime.publisher import Publisher
 
 log = logging.getLogger("softloop.emulator")
@@ -57,7 +60,9 @@ async def emulate_alone(config: Config, host: str, duration: float | None) -> No
     config.require_devices()
     if not config.devices:
         raise BadInput(f"{config.path}: there is no device to emulate")
-    route_logs(logging.StreamHandler(sys.stdout))
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(LineFormatter())
+    route_logs(handler)
     stop = asyncio.Event()
     on_stop_signals(stop.set)
     emulation = Emulation(config)
@@ -88,25 +93,28 @@ async def emulate_alone(config: Config, host: str, duration: float | None) -> No
             await emulation.stop()
 
 
-async def _supervised(parent: Parent) -> None:
-    spec = parent.spec
-    emulation = Emulation(parse(spec["text"], Path(spec["path"])).redirected(spec["redirects"]))
+async def _supervised(
+    parent: Parent[messages.StartEmulator, messages.PlayScenario, messages.Redirected],
+) -> None:
+    start = parent.start
+    emulation = Emulation(parse(start.text, parent.file).redirected(start.redirects))
     emulator, table, publisher = emulation.emulator, emulation.table, Publisher()
 
-    def start_scenario(elapsed: float) -> None:
+    def start_scenario(order: messages.PlayScenario) -> None:
         # A restarted emulator catches up with the events that have already happened.
         events = (event for event in emulation.config.scenario.events if event.is_for_plant)
-        shifted = [event.changed(at=max(event.at - elapsed, 0.0)) for event in events]
+        shifted = [event.changed(at=max(event.at - order.elapsed, 0.0)) for event in events]
         emulator.start_scenario(shifted, publisher.play)
 
     publisher.announce(table, table.write)
-    redirects = await emulation.start(Place(Path(spec["folder"]), may_move=not spec["redirects"]))
-    parent.listen(scenario=start_scenario)
-    parent.send("running", await publisher.listen(parent.token), redirects)
+    redirects = await emulation.start(Place(Path(start.scratch), may_move=not start.redirects))
+    parent.listen(start_scenario)
+    parent.send(messages.Redirected(redirects))
+    parent.send(messages.Running(await publisher.listen(parent.token)))
     while not parent.stopping.is_set():
         emulator.catch_up()
         publisher.publish(_PUBLISH_EVERY)
-        parent.send("alive")
+        parent.send(messages.Alive())
         await asyncio.sleep(_PUBLISH_EVERY)
     if parent.is_gone:
         await asyncio.sleep(1.0)  # the scan is still to write its safe values here
@@ -114,4 +122,4 @@ async def _supervised(parent: Parent) -> None:
 
 
 if __name__ == "__main__":
-    run_child("emulator", _supervised)
+    run_child(messages.EMULATOR, _supervised)

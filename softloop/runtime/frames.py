@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from controller.checkpoint import Checkpoint, changed_tuning
 from controller.point_table import Slots
 from controller.points import Point, Value
+from softloop.runtime.messages import Details
 
 
 class Change(NamedTuple):
@@ -33,7 +34,7 @@ class Layout:
 
     points: dict[str, Point]
     slots: dict[str, Slots]
-    details: dict[str, Any]
+    details: Details
 
     def value(self, row: NDArray[np.float64], path: str) -> Value:
         return self.points[path].decode(float(row[self.slots[path].value]))
@@ -50,6 +51,7 @@ class Frame:
     row: NDArray[np.float64]
     changes: Sequence[Change]
     parts: dict[str, Any] | None
+    latch_changed: bool = False
 
     def checkpoint(self) -> Checkpoint:
         """For a frame that has `parts`."""

@@ -1,64 +1,149 @@
 """From `softloop run` to a supervisor: every check that can be made before an output moves."""
 
 import asyncio
+import contextlib
 import errno
 import json
 import logging
 import os
 import socket
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
-from controller.errors import BadInput, SettingsError
+from controller.checkpoint import latched_parts
+from controller.errors import BadInput, Failure, SettingsError
+from controller.user_code import without_user_code
 from softloop.config import advice
+from softloop.config.loader import load
 from softloop.config.model import Config
 from softloop.config.sections import ServerSettings
-from softloop.runtime.child import route_logs
+from softloop.config.text import without_passwords
 from softloop.runtime.console import Console
+from softloop.runtime.keeper import Keeper
+from softloop.runtime.logs import route_logs
+from softloop.runtime.presence import SUPERVISOR, Presence, withdraw
+from softloop.runtime.rescue import LeftOn, is_controlled, rescue, write_what_is_dropped
 from softloop.runtime.supervisor import Options, Supervisor
+from softloop.runtime.terminal import Terminal
 from softloop.storage.folder import StateFolder
-from softloop.storage.retained import load_retained
+from softloop.storage.last_run import LastRun
+from softloop.storage.moved import left_behind
 from softloop.storage.users import Users
 
 log = logging.getLogger(__name__)
 
 
-def launch(
-    config: Config,
-    folder: StateFolder,
-    *,
-    emulate: bool,
-    cold: bool,
-    duration: float | None,
-    summary: Path | None,
-) -> None:
-    config.require_devices()
-    if summary is not None and (summary.is_dir() or not os.access(summary.parent, os.W_OK)):
-        raise BadInput(f"{summary}: the summary cannot be written there")
-    console = Console()
+@dataclass(frozen=True)
+class Request:
+    file: Path
+    folder: StateFolder
+    emulate: bool
+    cold: bool
+    duration: float | None
+    summary: Path | None
+
+
+def launch(request: Request) -> None:
+    terminal, console = Terminal(), Console()
     route_logs(console)
     try:
-        with folder.locked():
-            web_port = _check_servers(config, folder)
-            for warning in advice.warnings(config) + (advice.simulation_warnings(config) * emulate):
-                log.warning("%s", warning)
-            where = "the emulator" if emulate else "its devices"
-            log.info("%s runs against %s; state in %s", config.name, where, folder.path)
-            retained = None if cold else load_retained(folder.retained(emulate))
-            options = Options(
-                emulate, duration, web_port, console.show if console.is_live else None
-            )
-            supervisor = Supervisor(config, folder, retained, options)
+        with contextlib.ExitStack() as held:
             try:
-                asyncio.run(supervisor.run())
-            finally:
-                figures = supervisor.summary.final()
-                if figures["scans"]:
-                    log.info("%(scans)d scans, %(missed)d missed", figures)
-                if summary is not None:
-                    summary.write_text(json.dumps(figures, indent=2) + "\n")
+                supervisor = _prepare(request, console, held)
+            except BaseException as error:
+                held.close()
+                _after_failed_start(request, error)
+                raise
+            _supervise(supervisor, request, terminal)
     finally:
         console.finish()
+
+
+def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> Supervisor:
+    folder, emulate, summary = request.folder, request.emulate, request.summary
+    with without_user_code():
+        config = load(request.file)
+        config.require_devices()
+        warnings = advice.warnings(config) + (advice.simulation_warnings(config) * emulate)
+    if summary is not None and (summary.is_dir() or not os.access(summary.parent, os.W_OK)):
+        raise BadInput(f"{summary}: the summary cannot be written there")
+    held.enter_context(folder.locked())
+    held.callback(withdraw)
+    presence = Presence.of_run(request.file, folder, emulate)
+    if is_alone := presence.claim(SUPERVISOR):
+        presence.end_leftovers()
+    web_port = _check_servers(config, folder)
+    if not is_alone:
+        raise Failure(f"another controller is already running {request.file}")
+    for warning in warnings:
+        log.warning("%s", warning)
+    where = "the emulator" if emulate else "its devices"
+    log.info("%s runs against %s; state in %s", config.name, where, folder.path)
+    keeper = Keeper(folder.retained(emulate), cold=request.cold, emulated=emulate)
+    if keeper.retained is None and not (keeper.is_stale or (request.cold and emulate)):
+        _tell_of_empty_folder(config, emulate)
+    left_on = [] if emulate else _take_over_devices(config, LastRun(folder))
+    show = console.show if console.is_live else None
+    options = Options(emulate, request.duration, web_port, show, left_on)
+    return Supervisor(config, folder, keeper, options)
+
+
+def _supervise(supervisor: Supervisor, request: Request, terminal: Terminal) -> None:
+    try:
+        asyncio.run(supervisor.run(terminal))
+    finally:
+        if not (request.emulate or supervisor.outputs.may_be_on):
+            LastRun(request.folder).note_safe()
+        figures = supervisor.summary.final()
+        if figures["scans"]:
+            log.info("%(scans)d scans, %(missed)d missed", figures)
+        if request.summary is not None:
+            try:
+                request.summary.write_text(json.dumps(figures, indent=2) + "\n")
+            except OSError as error:
+                if not supervisor.outputs.left_on:
+                    raise
+                log.error("the summary cannot be written: %s", error)
+
+
+def _after_failed_start(request: Request, error: BaseException) -> None:
+    file, folder = request.file, request.folder
+    if request.emulate or is_controlled(file, folder) or not LastRun(folder).ended_uncleanly():
+        return
+    log.warning("the start has failed after an unclean end: writing the safe values")
+    try:
+        rescue(file, folder)
+    except LeftOn:
+        if os.path.isdir(folder.path):  # else no run is known to have driven them
+            log.error("%s", error)
+            raise
+    except BadInput:
+        log.error("outputs may still be on: neither the file nor the last run names them all")
+
+
+def _take_over_devices(config: Config, last_run: LastRun) -> list[str]:
+    """Returns the devices whose outputs the last run may have left on."""
+    left_on = []
+    if last_run.ended_uncleanly():
+        log.warning("the last run did not end with the outputs known to be safe")
+        left_on = [name for name, device in config.devices.items() if device.outputs]
+        if (earlier := last_run.text()) and earlier != without_passwords(config.text):
+            write_what_is_dropped(earlier, config.text, config.path)
+    last_run.note_driving(config.path, config.text)
+    return left_on
+
+
+def _tell_of_empty_folder(config: Config, emulate: bool) -> None:
+    log.info("no retained state in this folder: starting from the file, with no earlier trips")
+    names = [*config.inputs, *config.outputs, *config.blocks]
+    if found := left_behind(names, without_passwords(config.text), emulate):
+        trips = ", ".join(latched_parts(found.retained.checkpoint))
+        log.warning(
+            "if the file was renamed or moved, its state%s is in %s. Use it with --state-dir",
+            f", with the trip of {trips}," if trips else "",
+            found.folder.path,
+        )
 
 
 def _check_servers(config: Config, folder: StateFolder) -> int:

@@ -1,30 +1,26 @@
-"""The scan's and the emulator's side of the link to the gateway.
-
-hello    (details, points)                              first, and after each reload
-frame    (number, time, dt, snapshot, changes, parts)   dt is 0 if no step was taken
-done     (request, refusals)                            after the frame that shows the writes
-write    (request, expiry, who, items)                  the one message that comes back
-
-A frame of the scan without `parts` leaves out the settings, which have then not changed.
-"""
+"""The scan's and the emulator's side of the link to the gateway."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import fields
 from operator import attrgetter
-from typing import Any
+from typing import Unpack
 
 from controller.point_table import PointTable
-from controller.points import Point, Refused, Value
+from controller.points import Point, Reason, Refused, Value
 from controller.scenario import Event
-from softloop.runtime.channel import Channel, Message, encode, serve
+from controller.state import State
+from softloop.runtime import messages
+from softloop.runtime.channel import Channel, serve
+from softloop.runtime.messages import packed
 
 log = logging.getLogger(__name__)
 
 _CHECKPOINT_PAUSES = 1.0, 10.0
 _SEND_EVERY = 0.019
+_BEAT_AFTER = 0.2
 _LONGEST_ANSWER = 0.25
 _MOST_UNSENT = 4_000_000
 
@@ -34,16 +30,21 @@ _point_fields = attrgetter(*(field.name for field in fields(Point)))
 class Publisher:
     """Never waits for the gateway: what it cannot take is dropped, and frame numbers show it."""
 
-    def __init__(self, capture: Callable[[], object] | None = None) -> None:
-        self._capture = capture
+    def __init__(
+        self,
+        capture: Callable[[], dict[str, State]] | None = None,
+        after_changes: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.number = 0  # of the latest frame
+        self._capture, self._after_changes = capture, after_changes
         self._channel: Channel | None = None
         self._connected = asyncio.Event()
         self._hello = b""
         self._outbox = bytearray()
-        self._changes: list[tuple[str, object, object, str]] = []
+        self._changes: list[tuple[str, Value | None, object, str]] = []
         self._answers: list[bytes] = []
         self._answer_timer: asyncio.TimerHandle | None = None
-        self._number = 0
+        self._latch_changed = False
         self._sent_at = self._checkpoint_due = self._unpublished = 0.0
 
     async def listen(self, token: str) -> int:
@@ -51,12 +52,15 @@ class Publisher:
         return port
 
     def announce(
-        self, table: PointTable, apply: Callable[[str, object], Value | None], **details: object
+        self,
+        table: PointTable,
+        apply: Callable[[str, object], Value | None],
+        **details: Unpack[messages.Details],
     ) -> None:
         """Publish this table from now on."""
         self._table, self._apply = table, apply
         points = [(_point_fields(p), *table.slots[p.path]) for p in table.points.values()]
-        self._hello = encode("hello", details, points)
+        self._hello = packed(messages.Hello(details, points))
         self._checkpoint_due = 0.0
         if self._channel is None:
             self._outbox.clear()
@@ -76,8 +80,11 @@ class Publisher:
     def publish(self, dt: float, *, checkpoint: bool = False) -> None:
         self._catch_up()
         now, channel = time.monotonic(), self._channel
-        self._number += 1
+        self.number += 1
         changes, urgent = self._changes, bool(self._answers)
+        checkpoint |= self._latch_changed
+        if changes:
+            self._after_changes()
         if len(self._outbox) + (channel.unsent if channel else 0) > _MOST_UNSENT and not urgent:
             self._checkpoint_due, self._changes = 0.0, []
             self._flush()  # one large message must not stay in the way for ever
@@ -92,7 +99,12 @@ class Publisher:
             self._checkpoint_due = now + pause
         is_whole = parts is not None or self._capture is None
         snapshot = self._table.snapshot() if is_whole else self._table.live_part()
-        self._outbox += encode("frame", self._number, time.time(), dt, snapshot, changes, parts)
+        self._outbox += packed(
+            messages.Published(
+                self.number, time.time(), dt, snapshot, changes, parts, self._latch_changed
+            )
+        )
+        self._latch_changed = False
         if changes:
             self._changes = []
         if urgent:
@@ -102,6 +114,21 @@ class Publisher:
                 self._answer_timer.cancel()
         if urgent or checkpoint or now - self._sent_at >= _SEND_EVERY:
             self._sent_at = now
+            self._flush()
+
+    def note_latch(self) -> None:
+        """The next frame holds the state, and leaves at once."""
+        self._latch_changed = True
+
+    def beat(self) -> None:
+        """Say that the latest frame still holds, if nothing was sent for a while."""
+        if (now := time.monotonic()) - self._sent_at >= _BEAT_AFTER:
+            self._sent_at = now
+            self.tell(messages.Alive())
+
+    def tell(self, message: messages.Alive | messages.Stopping | messages.Stopped) -> None:
+        if self._channel is not None and self._channel.unsent < _MOST_UNSENT:
+            self._outbox += packed(message)
             self._flush()
 
     def play(self, event: Event) -> None:
@@ -136,7 +163,7 @@ class Publisher:
         channel.closed.add_done_callback(lambda _: self._lost(channel))
         channel.send_encoded(self._hello)
         self._flush()
-        channel.listen(self._receive)
+        messages.Link[messages.FromPublisher, messages.Write](channel).listen(self._receive)
 
     def _lost(self, channel: Channel) -> None:
         if self._channel is channel:
@@ -144,9 +171,9 @@ class Publisher:
             self._outbox.clear()
             self._answers.clear()
 
-    def _receive(self, message: Message) -> None:
-        _, request, expiry, who, items = message
-        refusals: Sequence[Any]
+    def _receive(self, write: messages.Write) -> None:
+        request, expiry, who, items = write
+        refusals: list[tuple[Reason, str] | None]
         if time.monotonic() > expiry:  # its sender has been told that it failed
             refusals = [("unavailable", "the write came too late")] * len(items)
         else:
@@ -154,9 +181,9 @@ class Publisher:
         if not self._answers:
             loop = asyncio.get_running_loop()
             self._answer_timer = loop.call_later(_LONGEST_ANSWER, self.publish, 0.0)
-        self._answers.append(encode("done", request, refusals))
+        self._answers.append(packed(messages.Done(request, refusals)))
 
-    def _write(self, path: str, value: object, who: str) -> tuple[str, str] | None:
+    def _write(self, path: str, value: object, who: str) -> tuple[Reason, str] | None:
         self._catch_up()
         try:
             old = self._apply(path, value)

@@ -1,27 +1,34 @@
-"""The scan process. Once it runs it touches no disk and waits for no other process."""
+"""The scan process. While it scans it touches no disk and waits for no other process."""
 
 import asyncio
+import contextlib
 import logging
+import os
 import sys
 import time
-from dataclasses import replace
-from pathlib import Path
+from typing import assert_never
 
-from controller.checkpoint import Checkpoint, adopt, capture, capture_parts
+from controller.checkpoint import adopt, capture, capture_parts, lost_latches
 from controller.devices import Devices
 from controller.durations import NANOSECONDS, format_duration
-from controller.errors import BadInput
+from controller.errors import BadInput, Failure
 from controller.program import Program
 from controller.realtime import Grant, freeze_garbage, go_realtime
 from controller.scan import Scan, System
 from controller.scenario import Timeline
 from controller.timers import Timer, best_timer
+from controller.user_code import UserCode
 from softloop.config.loader import parse
 from softloop.config.model import Config
+from softloop.runtime import messages
 from softloop.runtime.channel import new_token
 from softloop.runtime.child import Parent, run_child
 from softloop.runtime.publisher import Publisher
-from softloop.runtime.tasks import Tasks
+from softloop.runtime.reloading import CODE_PATIENCE, in_force
+from softloop.runtime.restoring import restored
+from softloop.runtime.tasks import Tasks, first_of, in_own_thread
+from softloop.storage.reserve import Reserve
+from softloop.storage.retained import Retained
 
 log = logging.getLogger("softloop.scan")
 
@@ -29,91 +36,138 @@ BEAT_EVERY = 0.1
 _CONNECT_PATIENCE = 0.5
 _GATEWAY_PATIENCE = 8.0  # to start, if it is not up at the stop
 _LONGEST_STOP = 20.0
+_KEEP_PAUSES = 0.25, 5.0
 
 
 class ScanProcess:
-    def __init__(self, parent: Parent) -> None:
-        self.parent, spec = parent, parent.spec
-        self.config = config = parse(spec["text"], Path(spec["path"])).redirected(spec["redirects"])
+    def __init__(self, parent: Parent[messages.StartScan, messages.ToScan, messages.FromScan]):
+        self.parent, start = parent, parent.start
+        self.config = config = parse(start.first_text, parent.file).redirected(start.redirects)
+        if start.text != start.first_text:
+            config = in_force(config, parse(start.text, parent.file))
         self.devices = Devices(config.drivers(), list(config.inputs), config.outputs)
-        self.system = System(config.period, spec["restarts"])
-        self.publisher = Publisher(lambda: capture_parts(self.scan.program))
+        self.system = System(config.period, start.restarts)
+        self.publisher = Publisher(lambda: capture_parts(self.scan.program), self._keep_soon)
+        self._code = UserCode(start.code)
+        program = restored(lambda: self._program(config, self._code), start)
         timer = best_timer() if config.controller.realtime else Timer()
-        self.scan = Scan(self._restored_program(), self.devices, timer, self._after_step)
-        self.elapsed: float = spec["elapsed"]
-        events = config.scenario.events if spec["emulated"] else ()
+        self.scan = Scan(program, self.devices, timer, self._after_step)
+        self.elapsed = start.elapsed
+        events = config.scenario.events if parent.emulated else ()
         self.timeline = Timeline(e for e in events if not e.is_for_plant and e.at >= self.elapsed)
-        self._beat_due = self._statistics_due = 0.0
+        self._beat_due = self._statistics_due = self._keep_due = 0.0
+        self._keep_timer: asyncio.TimerHandle | None = None
+        self._may_proceed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._tasks = Tasks(parent.stopping.set)
-        self._identity = new_token()  # tells the history whether a frame continues the last one
+        self._identity = new_token()
+        self._install(config, program)
 
     async def run(self) -> None:
         parent, settings = self.parent, self.config.controller
-        self._announce(self.config)
         port = await self.publisher.listen(parent.token)
-        parent.listen(reload=lambda text: self._tasks.begin(self._reload(text)))
+        parent.listen(self._obey)
+        parent.insist(messages.Built(self._code.files))
         freeze_garbage()
         sys.setswitchinterval(0.0005)  # how long a helper thread can keep the scan waiting
+        stopping = asyncio.ensure_future(parent.stopping.wait())
+        await first_of(self._may_proceed, stopping)
+        if parent.stopping.is_set():
+            if parent.is_gone:  # an unclean end may have left the outputs on
+                await self.devices.go_safe()
+            return
         await self.devices.start(_CONNECT_PATIENCE)
         grant = go_realtime(settings.priority) if settings.realtime else Grant()
         self.system.realtime = bool(grant.priority)
         period = format_duration(settings.period)
         log.info("scanning every %s: %s, %s", period, self.scan.timer.name, grant)
-        parent.send("running", port, self.system.realtime)
+        parent.insist(messages.Running(port))
         self._play_scenario()
         self.system.schedule.deadline = time.monotonic_ns()
         self._tasks.begin(self.scan.run(self.system.schedule, settings.spin))
         if settings.period > BEAT_EVERY:
             self._tasks.begin(self._beat_between_scans())
-        await parent.stopping.wait()
+        await stopping
         await self._tasks.cancel()
         await self._stop()
         self._tasks.raise_failure()
 
+    def _obey(self, order: messages.ToScan) -> None:
+        match order:
+            case messages.Proceed():
+                self._may_proceed.set_result(None)
+            case messages.Swap(text):
+                self._tasks.begin(self._reload(text))
+            case _:
+                assert_never(order)
+
     async def _stop(self) -> None:
+        parent = self.parent
         self._tasks.begin(self._beat_while_stopping())
         unsafe = await self.devices.go_safe()
         absent = [r.driver.device.name for r in self.devices.runners if not r.was_reached]
-        self.parent.send("stopped", unsafe, absent, self._statistics())
+        parent.insist(messages.Stopped(unsafe, absent))
+        parent.insist(self._statistics())
+        self.publisher.tell(messages.Stopped(unsafe, absent))
+        retained = self._keep()
         self.publisher.publish(0.0, checkpoint=True)
-        await self.publisher.close(patience=0.3 if self.parent.is_gone else _GATEWAY_PATIENCE)
+        if parent.is_gone:  # and the gateway may be gone too
+            with contextlib.suppress(OSError):
+                Reserve(parent.folder.retained(parent.emulated), "supervisor").store(retained)
+        await self.publisher.close(patience=0.3 if parent.is_gone else _GATEWAY_PATIENCE)
         await self.devices.release()
 
     async def _beat_while_stopping(self) -> None:
         for _ in range(round(_LONGEST_STOP / BEAT_EVERY)):
-            self.parent.send("alive")
+            self.parent.send(messages.Alive())
+            self.publisher.tell(messages.Stopping())
             await asyncio.sleep(BEAT_EVERY)
 
-    def _restored_program(self) -> Program:
-        program = self._program(self.config)
-        if saved := self.parent.spec["checkpoint"]:
-            try:
-                notes = adopt(program, Checkpoint(**saved), self.parent.spec["after"])
-            except (KeyError, TypeError, ValueError, AttributeError) as error:
-                log.warning("the retained state does not fit (%r): starting cold", error)
-                return self._program(self.config)
-            for note in notes:
-                log.info("%s", note)
-        return program
+    def _program(self, config: Config, code: UserCode) -> Program:
+        with code.in_use():
+            return config.program(beside=[self.system, *self.devices.runners])
 
-    def _program(self, config: Config) -> Program:
-        return config.program(beside=[self.system, *self.devices.runners])
-
-    def _announce(self, config: Config) -> None:
-        program = self.scan.program
+    def _install(self, config: Config, program: Program) -> None:
+        self.scan.program = program
+        self._latches = [latch for part in program.parts.values() for latch in part.latches]
+        self._latched: list[bool] | None = None  # so that the first step is kept
         self.publisher.announce(
             program.table,
             program.apply,
             text=config.text,
             file_tuning=program.file_tuning,
             scan=self._identity,
+            generation=self.parent.start.generation,
+            pid=os.getpid(),
         )
 
     def _after_step(self, dt: float) -> None:
         self.publisher.publish_soon(dt)
+        if (latched := [latch.active for latch in self._latches]) != self._latched:
+            # Before the outputs leave: no device may show a trip that a crash could still undo.
+            self._latched = latched
+            self._keep()
+            self.publisher.note_latch()
         self.elapsed += dt
         self._play_scenario()
         asyncio.get_running_loop().call_soon(self._beat)
+
+    def _keep(self) -> Retained:
+        """Have the supervisor store the state, which then does not depend on the gateway."""
+        began = time.monotonic()
+        if self._keep_timer is not None:
+            self._keep_timer.cancel()
+        serial = self.parent.start.generation, 2 * self.publisher.number + 1
+        retained = Retained.now(capture(self.scan.program), serial)
+        self.parent.send(messages.Keep(retained.document(), on_disk=True))
+        # A large program is kept less often, so that this takes a hundredth of the time.
+        pause = min(max(100 * (time.monotonic() - began), _KEEP_PAUSES[0]), _KEEP_PAUSES[1])
+        self._keep_timer, self._keep_due = None, began + pause
+        return retained
+
+    def _keep_soon(self) -> None:
+        if self._keep_timer is None:
+            wait = max(self._keep_due - time.monotonic(), 0.0)
+            self._keep_timer = asyncio.get_running_loop().call_later(wait, self._keep)
 
     def _play_scenario(self) -> None:
         for event in self.timeline.due(self.elapsed):
@@ -125,10 +179,11 @@ class ScanProcess:
         if now >= self._statistics_due:
             self._statistics_due = now + 1.0
             self.system.update_percentiles()
-            self.parent.send("statistics", self._statistics())
+            self.parent.send(self._statistics())
         elif now >= self._beat_due:
             self._beat_due = now + 0.9 * BEAT_EVERY
-            self.parent.send("alive")
+            self.parent.send(messages.Alive())
+            self.publisher.beat()
 
     async def _beat_between_scans(self) -> None:
         while True:
@@ -136,33 +191,42 @@ class ScanProcess:
             if time.monotonic_ns() < self.system.schedule.deadline + BEAT_EVERY * NANOSECONDS:
                 self._beat()
 
-    def _statistics(self) -> tuple[int, int, dict[int, int], float]:
+    def _statistics(self) -> messages.Statistics:
         schedule = self.system.schedule
-        lateness = schedule.lateness
-        return schedule.scans, schedule.missed, dict(lateness.counts), lateness.worst
+        counts, worst = dict(schedule.lateness.counts), schedule.lateness.worst
+        return messages.Statistics(
+            schedule.scans, schedule.missed, counts, worst, self.system.realtime
+        )
 
     async def _reload(self, text: str) -> None:
         """Build the new program in a thread while scans go on, then swap between two of them."""
+        code = self._code.for_reload()
 
-        def build() -> tuple[Config, Program]:
-            new, old = parse(text, self.config.path), self.config
-            inputs = {name: new.inputs[name] for name in old.inputs}
-            new = replace(new, inputs=inputs, outputs={n: new.outputs[n] for n in old.outputs})
-            return new, self._program(new)
+        def build() -> tuple[Config, Program, list[str]]:
+            config = in_force(self.config, parse(text, self.config.path))
+            return config, self._program(config, code), code.edited_on_disk()
 
         try:
-            config, program = await asyncio.to_thread(build)
+            await first_of(building := in_own_thread(build), within=CODE_PATIENCE)
+            if building.cancel():
+                raise BadInput(f"the blocks were not built within {CODE_PATIENCE:g} s")
+            config, program, waiting = building.result()
             self.publisher.publish(0.0)
-            notes = adopt(program, capture(self.scan.program), "scan")
+            saved = capture(self.scan.program)
+            if lost := lost_latches(program, saved):
+                raise Failure(
+                    f"this edit would clear the trip of {', '.join(lost)}: reset it first"
+                )
+            notes = adopt(program, saved, "scan")
         except Exception as error:  # whatever is wrong with the new program, the old one goes on
-            cause = str(error) if isinstance(error, BadInput) else repr(error)
-            self.parent.send("reloaded", (cause, []))
+            cause = str(error) if isinstance(error, BadInput | Failure) else repr(error)
+            self.parent.insist(messages.NotSwapped(not isinstance(error, Failure), cause))
             return
-        self.scan.program = program
-        self._announce(config)
+        self._code = code
+        self._install(config, program)
         self.publisher.publish(0.0, checkpoint=True)
-        self.parent.send("reloaded", ("", notes))
+        self.parent.insist(messages.Swapped(code.files, notes, waiting))
 
 
 if __name__ == "__main__":
-    run_child("scan", lambda parent: ScanProcess(parent).run())
+    run_child(messages.SCAN, lambda parent: ScanProcess(parent).run())

@@ -3,10 +3,7 @@
 from typing import Any
 
 from controller.ticks import Lateness
-
-Statistics = tuple[int, int, dict[int, int], float]  # scans, missed, histogram, worst
-
-_NONE: Statistics = (0, 0, {}, 0.0)
+from softloop.runtime.messages import Statistics
 
 
 class Summary:
@@ -15,13 +12,13 @@ class Summary:
         self.restarts = 0
         self._scans = self._missed = 0
         self._lateness = Lateness()
-        self._current = _NONE
+        self._current = Statistics()
 
     def update(self, statistics: Statistics) -> None:
-        self._current = statistics
+        self._current, self.realtime = statistics, statistics.realtime
 
     def scan_ended(self) -> None:
-        (scans, missed, counts, worst), self._current = self._current, _NONE
+        (scans, missed, counts, worst, _), self._current = self._current, Statistics()
         self._scans += scans
         self._missed += missed
         self._lateness.counts.update(counts)

@@ -1,13 +1,32 @@
 """Background tasks whose failure must end the process, not pass unseen."""
 
 import asyncio
+import threading
 from collections.abc import Callable, Coroutine
-from typing import Any
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 async def first_of(*futures: asyncio.Future[Any], within: float | None = None) -> None:
     """Wait until one is done or the time is up, and cancel none."""
     await asyncio.wait(futures, timeout=within, return_when=asyncio.FIRST_COMPLETED)
+
+
+def in_own_thread(work: Callable[[], T]) -> asyncio.Future[T]:
+    """For work that may never end: it holds up neither a pool nor the exit."""
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return asyncio.wrap_future(outcome)
 
 
 class Tasks:

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+import time
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ from typing import Any, BinaryIO, Self
 
 from controller.errors import BadInput, Failure
 from softloop.storage.files import write_atomically
+
+FORMAT = 1  # of the announcement
+_LOCK_PATIENCE = 0.2  # `is_held` takes the lock for a moment
 
 
 def state_home() -> Path:
@@ -58,6 +62,10 @@ class StateFolder:
     def certificates(self) -> Path:
         return self.path / "certificates"
 
+    @property
+    def announcement(self) -> Path:
+        return self.path / "run.json"
+
     def create(self) -> None:
         self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
 
@@ -66,30 +74,36 @@ class StateFolder:
         """Hold the folder. The system lets go of it when the process ends, however it ends."""
         self.create()
         with open(self.path / "lock", "ab") as file:
-            if not _try_lock(file):
-                raise Failure(f"another controller is already running on {self.path}")
-            try:
-                yield
-            finally:
-                (self.path / "run.json").unlink(missing_ok=True)
+            give_up = time.monotonic() + _LOCK_PATIENCE
+            while not _try_lock(file):
+                if time.monotonic() > give_up:
+                    raise Failure(f"another controller is already running on {self.path}")
+                time.sleep(0.02)
+            yield
 
     def is_held(self) -> bool:
+        """False also if the folder cannot be looked into."""
         try:
             with open(self.path / "lock", "rb") as file:
                 return not _try_lock(file)
-        except FileNotFoundError:
+        except OSError:
             return False
 
     def announce(self, port: int, token: str, file: Path) -> None:
         """Tell this user's commands how to reach the supervisor. A full disk must not stop it."""
         run = {"pid": os.getpid(), "port": port, "token": token, "file": str(file.absolute())}
         with contextlib.suppress(OSError):
-            write_atomically(self.path / "run.json", json.dumps(run).encode())
+            write_atomically(self.announcement, json.dumps({"format": FORMAT, **run}).encode())
+
+    def withdraw(self) -> None:
+        with contextlib.suppress(OSError):
+            self.announcement.unlink()
 
     def running(self) -> dict[str, Any]:
         with contextlib.suppress(FileNotFoundError):
+            announced = self.announcement.read_bytes()
             if self.is_held():
-                return dict(json.loads((self.path / "run.json").read_bytes()))
+                return dict(json.loads(announced))
         raise Failure(f"no controller is running on {self.path}")
 
 

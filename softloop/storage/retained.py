@@ -20,6 +20,10 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 _CLOCK_UNSYNCHRONISED = 5
 
+Serial = tuple[int, int]
+"""Orders states without a clock: the scan's generation, then twice the number of its frame, plus
+1 for a state taken after that frame."""
+
 
 @dataclass(frozen=True)
 class Retained:
@@ -27,21 +31,25 @@ class Retained:
     time: float
     boot: str
     uptime: float
+    serial: Serial = (0, 0)
 
     @classmethod
-    def now(cls, checkpoint: Checkpoint) -> Self:
-        return cls(checkpoint, time.time(), _boot_id(), _uptime())
+    def now(cls, checkpoint: Checkpoint, serial: Serial = (0, 0)) -> Self:
+        return cls(checkpoint, time.time(), _boot_id(), _uptime(), serial)
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> Self:
         checkpoint = Checkpoint(dict(document["tuning"]), dict(document["parts"]))
-        return cls(checkpoint, float(document["time"]), document["boot"], float(document["uptime"]))
+        when, uptime = float(document["time"]), float(document["uptime"])
+        generation, count = map(int, document.get("serial", (0, 0)))
+        return cls(checkpoint, when, document["boot"], uptime, (generation, count))
 
     def document(self) -> dict[str, Any]:
         return {
             "time": self.time,
             "boot": self.boot,
             "uptime": self.uptime,
+            "serial": self.serial,
             **vars(self.checkpoint),
         }
 
@@ -58,15 +66,24 @@ class Retained:
 
 
 def store_retained(path: Path, retained: Retained) -> None:
+    write_atomically(path, encode_retained(retained))
+
+
+def encode_retained(retained: Retained) -> bytes:
+    """One line."""
     body = json.dumps(retained.document())
     text = f'{{"format": {FORMAT}, "checksum": {zlib.crc32(body.encode())}, "retained": {body}}}\n'
-    write_atomically(path, text.encode())
+    return text.encode()
 
 
 def read_retained(path: Path) -> Retained:
     """Raises `ValueError`, with the cause, for a file that cannot be used."""
+    return decode_retained(path.read_bytes())
+
+
+def decode_retained(data: bytes) -> Retained:
     try:
-        document = json.loads(path.read_bytes())
+        document = json.loads(data)
         if document["format"] != FORMAT:
             raise ValueError(f"it has format {document['format']}, from a later release")
         if zlib.crc32(json.dumps(document["retained"]).encode()) != document["checksum"]:
@@ -84,9 +101,7 @@ def load_retained(path: Path) -> Retained | None:
         return None
     except (ValueError, IsADirectoryError) as error:
         kept = set_aside(path)
-        log.warning(
-            "starting cold: %s cannot be used (%s), and is kept as %s", path, error, kept.name
-        )
+        log.warning("%s cannot be used (%s), and is kept as %s", path, error, kept.name)
         return None
 
 

@@ -124,7 +124,7 @@ class ValueRoutes:
             value, good, _time = hub.read(path)
             if point.kind == "choice":
                 families.setdefault("state gauge", []).append(
-                    f'{{path="{path}",state={json.dumps(value)}}} 1'
+                    f'{{path="{path}",state={json.dumps(value)}}} {1 if good else "NaN"}'
                 )
             else:
                 family = "alarm gauge" if point.alarm else "value gauge"

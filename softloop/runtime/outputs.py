@@ -1,0 +1,63 @@
+"""What the supervisor knows of the outputs, and its own way to make them safe."""
+
+import asyncio
+from collections.abc import Callable, Collection
+
+from controller.devices import Devices
+from softloop.config.model import Config
+from softloop.runtime.rescue import report_unsafe
+
+
+class Outputs:
+    def __init__(self, config: Callable[[], Config], left_on: Collection[str]) -> None:
+        """`config` is asked once its devices exist. `left_on` are those of an unclean end."""
+        self.left_on = set(left_on)  # devices that may hold a value of ours
+        self.are_safe = not left_on
+        self.scan_has_tried = False
+        self._config = config
+        self._devices: Devices | None = None
+        self._writing: asyncio.Task[None] | None = None
+
+    @property
+    def may_be_on(self) -> bool:
+        return bool(self.left_on) or not (self.are_safe or self.scan_has_tried)
+
+    async def prepare(self) -> None:
+        await self._own_devices().prepare()
+
+    async def hand_to_scan(self) -> None:
+        """Returns once no safe write of ours is under way."""
+        if self._writing is not None:
+            await asyncio.shield(self._writing)
+        self.are_safe = self.scan_has_tried = False
+
+    def scan_stopped(self, unsafe: list[str], absent: Collection[str]) -> None:
+        """`absent` are the devices that this scan never reached."""
+        self.scan_has_tried = True
+        self._note(unsafe, absent)
+
+    async def make_safe(self) -> None:
+        """The write goes on if its caller is cancelled, and the next caller waits for it."""
+        if not self.are_safe and (self._writing is None or self._writing.done()):
+            self._writing = asyncio.create_task(self._write())
+        if self._writing is not None:
+            await asyncio.shield(self._writing)
+
+    async def release(self) -> None:
+        if self._devices is not None:
+            await self._devices.release()
+
+    async def _write(self) -> None:
+        self._note(await self._own_devices().go_safe(), absent=())
+
+    def _note(self, unsafe: list[str], absent: Collection[str]) -> None:
+        self.are_safe = not unsafe
+        self.left_on = {name for name in unsafe if name in self.left_on or name not in absent}
+        report_unsafe(unsafe)
+
+    def _own_devices(self) -> Devices:
+        if self._devices is None:
+            config = self._config()
+            drivers = [driver for driver in config.drivers() if driver.device.outputs]
+            self._devices = Devices(drivers, list(config.inputs), config.outputs)
+        return self._devices

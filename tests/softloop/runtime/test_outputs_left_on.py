@@ -1,0 +1,172 @@
+"""Pairs of faults, failed starts and `softloop safe`, judged at the device."""
+
+import contextlib
+import json
+import signal
+import sys
+
+import pytest
+
+from tests.heater import DRIVEN, SAFE
+from tests.support import Controller, Process, is_running, softloop, wait_until
+
+KILL, STOP = signal.SIGKILL, signal.SIGSTOP
+
+
+def with_watchdog(text, seconds):
+    return text.replace("[controller]", f"[controller]\nwatchdog = {seconds}")
+
+
+@contextlib.contextmanager
+def driving(folder, heater, text=None, **options):
+    """A controller with the heater on. Its orphans are ended too."""
+    with Controller(folder, text, **options) as controller:
+        family = controller.family()
+        try:
+            heater.wait_for(DRIVEN)
+            yield controller
+        finally:
+            controller.kill(family)
+
+
+def safe(controller, *flags):
+    return softloop("safe", controller.file, "--state-dir", controller.state, *flags)
+
+
+@pytest.mark.parametrize(("supervisor", "scan"), [(KILL, STOP), (KILL, KILL), (STOP, KILL)])
+def test_the_gateway_acts_when_the_supervisor_and_the_scan_both_fail(
+    tmp_path, heater, supervisor, scan
+):
+    with driving(tmp_path, heater, with_watchdog(heater.text, 600)) as controller:
+        family, victim = controller.family(), controller.child("scan")
+        victim.send_signal(STOP)
+        controller.process.send_signal(supervisor)
+        victim.send_signal(scan)
+        wait_until(lambda: not any(map(is_running, family)), what="every process to end")
+        assert heater.power == SAFE
+    last = json.loads((controller.state / "audit.jsonl").read_text().splitlines()[-1])
+    assert (last["event"], last["who"]) == ("safe", "the gateway")
+
+
+def test_a_gateway_that_was_still_starting_acts_too(tmp_path, heater):
+    with Controller(tmp_path, heater.text, wait=False) as controller:
+        scan, gateway = controller.child("scan"), controller.child("gateway")
+        wait_until(lambda: "numpy" in "".join(m.path for m in gateway.memory_maps()))
+        gateway.suspend()
+        try:
+            heater.wait_for(DRIVEN)
+            scan.suspend()
+            controller.process.kill()
+            gateway.resume()
+            wait_until(lambda: not is_running(gateway))
+            assert (heater.power, is_running(scan)) == (SAFE, False)
+        finally:
+            controller.kill([scan, gateway])
+
+
+def test_a_hung_orphan_is_ended_by_the_next_start_and_by_safe(tmp_path, heater):
+    def orphan_the_scan(controller):
+        scan, gateway = controller.child("scan"), controller.child("gateway")
+        scan.suspend()
+        controller.kill([controller.family()[0], gateway])
+        assert heater.power == DRIVEN
+        return scan
+
+    with driving(tmp_path, heater, heater.text) as first:
+        orphan = orphan_the_scan(first)
+        with driving(tmp_path, heater) as second:
+            assert not is_running(orphan)
+            orphan = orphan_the_scan(second)
+            assert softloop("safe", second.file).returncode == 0
+            assert (heater.power, is_running(orphan)) == (SAFE, False)
+
+
+def test_values_that_are_not_renewed_are_bad_in_every_protocol(tmp_path, heater):
+    text = with_watchdog(heater.text.replace('"50ms"', '"1h"'), 600)
+    with driving(tmp_path, heater, text, opcua=True) as controller:
+
+        def over_opcua():
+            return softloop("get", "temperature", "--url", controller.url).stdout
+
+        for _ in range(2):  # a long period is no hang
+            assert over_opcua() == "20.0\n"
+        controller.child("scan").suspend()
+        controller.wait_for("temperature", None)
+        metrics = controller.request("GET", "/metrics")[1].splitlines()
+        assert "softloop_up 0" in metrics
+        assert 'softloop_value{path="heater"} NaN' in metrics
+        assert 'softloop_state{path="loop.mode",state="auto"} NaN' in metrics
+        assert over_opcua() == "bad\n"
+        controller.child("scan").resume()
+        controller.wait_for("temperature", 20)
+        assert "softloop_up 1" in controller.request("GET", "/metrics")[1]
+
+
+def test_after_a_crash_safe_and_every_failed_start_write_the_safe_values(tmp_path, heater):
+    with driving(tmp_path, heater, heater.text) as controller:
+        for refused in (safe(controller), softloop("safe", controller.file)):
+            assert (refused.returncode, "--force" in refused.stderr) == (1, True)
+        good = controller.file.read_text()
+        controller.file.write_text("[broken")
+        heater.writes.clear()
+        start = ("run", controller.file, "--state-dir", controller.state)
+        assert softloop(*start).returncode == 2
+        assert SAFE not in heater.writes  # the living controller is left alone
+        controller.file.write_text(good)
+        assert safe(controller, "--force").returncode == 0
+        assert SAFE in heater.writes
+        heater.wait_for(DRIVEN)
+
+    def after_the_crash(text, *command):
+        controller.file.write_text(text)
+        heater.registers[0] = DRIVEN
+        (controller.state / "driving").touch()
+        return softloop(*command).returncode, heater.power
+
+    assert (controller.state / "driving").exists()
+    assert after_the_crash("[broken", *start) == (2, SAFE)
+    assert softloop(*start).returncode == 2  # that end was clean, so nothing more is written
+    assert heater.writes[-2:] == [DRIVEN, SAFE]
+    assert after_the_crash("", "safe", *start[1:]) == (0, SAFE)
+    moved = good.replace("holding:0", "holding:7")
+    assert after_the_crash(moved, *start, "--duration", 0.1) == (0, SAFE)
+    (controller.state / "lock").unlink()
+    (controller.state / "lock").mkdir()  # as unusable as a read-only folder, also for root
+    assert after_the_crash(good, *start) == (2, SAFE)
+    assert after_the_crash(good, *start, "--emulate") == (2, DRIVEN)
+
+
+def test_safe_needs_only_the_outputs_and_runs_no_code(tmp_path, heater, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home"))
+    (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    text = heater.text.replace("kc = 2", "kx = 2").replace('"input:0"', '"nowhere"')
+    text = text.replace("safe = 0", "safe = 25\nrange = [0, 100]\nraw_range = [4000, 20000]")
+    text += '[blocks.own]\ntype = "python"\ncode = "own.py:Own"\n'
+    (file := tmp_path / "rig.toml").write_text(text)
+    command = [sys.executable, "-X", "importtime", "-m", "softloop"]
+    with Process(tmp_path / "log", "safe", file, command=command) as done:
+        assert (done.process.wait(100), heater.power) == (0, 8000)
+    for module in ("controller.blocks", "plant_emulator", "scipy", "aiohttp", "asyncua", "sqlite3"):
+        assert f" {module}" not in done.log
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["log", "own.py", "rig.toml"]
+    heater.registers[0] = DRIVEN
+    file.write_text(
+        '[outputs.fan]\ndevice = "absent"\naddress = "1"\nsource = "a"\nsafe = 0' + text
+    )
+    partly = softloop("safe", file)
+    assert (partly.returncode, heater.power) == (2, 8000)
+    assert 'rig.toml:2: outputs.fan.device: no device named "absent"' in partly.stderr
+
+
+def test_outputs_that_may_be_on_outrank_every_other_error(tmp_path, heater):
+    text = heater.text.replace("realtime", "max_restarts = 0\nrealtime")
+    (summary := tmp_path / "out" / "summary.json").parent.mkdir()
+    with Controller(tmp_path, text, "--summary", summary) as controller:
+        heater.wait_for(DRIVEN)
+        heater.refuses = True
+        summary.parent.rmdir()
+        controller.child("scan").kill()
+        assert controller.process.wait(100) == 1
+    assert controller.log.endswith("outputs may still be on. Check these devices: rig\n")
+    assert "the scan failed 1 times" in controller.log
+    assert (controller.state / "driving").exists()
