@@ -34,7 +34,7 @@ class PinSettings(DeviceSettings):
     def complete(self, tag: TagSettings, section: Section) -> dict[str, object]:
         kind, _ = _parse(tag.address)
         if kind in self.FULL_SCALE:
-            scales = tag.range and not tag.raw_range and not getattr(tag, "gives_celsius", False)
+            scales = tag.range and not tag.raw_range and not tag.gives_celsius
             return {"raw_range": (0, self.FULL_SCALE[kind])} if scales else {}
         return {} if tag.type or not kind else {"type": "bool"}
 
