@@ -11,22 +11,26 @@ from pathlib import Path
 from controller.errors import BadInput
 from softloop.config.model import Config
 
+_PIN_DRIVERS = ("gpio", "iio")
 _UNIT = """\
 [Unit]
 Description=softloop {description}
 Wants=network-online.target
 After=network-online.target
-StartLimitIntervalSec=1h
-StartLimitBurst=5
+# systemd would count starts by hand toward a limit, and refuse them.
+StartLimitIntervalSec=0
 
 [Service]
 Type=notify
-ExecStart={command}
+ExecStart={run}
+# This follows every end: also a failed start, and the watchdog's, which kills all processes.
+ExecStopPost={safe}
 ExecReload=/bin/kill -HUP $MAINPID
 User={user}
 SupplementaryGroups={groups}
 StateDirectory=softloop/{name}
 StateDirectoryMode=0700
+WorkingDirectory=/var/lib/softloop/{name}
 Environment=XDG_CONFIG_HOME=/var/lib/softloop/{name}
 # Device passwords, as NAME=value lines.
 EnvironmentFile=-/etc/softloop/{name}.env
@@ -35,7 +39,7 @@ LimitMEMLOCK=infinity
 WatchdogSec=10
 WatchdogSignal=SIGKILL
 Restart=on-failure
-RestartSec=2
+RestartSec=5
 # A bad file does not get better by trying again.
 RestartPreventExitStatus=2
 # Every process gets SIGTERM and time to end. With "mixed", the death of the supervisor would have
@@ -55,11 +59,16 @@ WantedBy=multi-user.target
 def unit_text(config: Config, user: str, state_dir: Path | None) -> str:
     name = re.sub(r"[^A-Za-z0-9_-]", "_", config.path.stem)
     state = state_dir.absolute() if state_dir else f"/var/lib/softloop/{name}"
-    words = sys.executable, "-m", "softloop", "run", config.path.absolute(), "--state-dir", state
-    uses_pins = any(device.settings.driver == "gpio" for device in config.devices.values())
+    uses_pins = any(device.settings.driver in _PIN_DRIVERS for device in config.devices.values())
+
+    def command(verb: str) -> str:
+        words = sys.executable, "-m", "softloop", verb, config.path.absolute(), "--state-dir", state
+        return " ".join(_quoted(str(word)) for word in words)
+
     return _UNIT.format(
         description=re.sub(r"[^\w .-]", "_", config.name),
-        command=" ".join(_quoted(str(word)) for word in words),
+        run=command("run"),
+        safe=command("safe"),
         user=user,
         groups="dialout gpio" if uses_pins else "dialout",
         name=name,
