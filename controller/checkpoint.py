@@ -7,6 +7,7 @@ from typing import Any, Literal
 from controller.blocks.base import Block
 from controller.blocks.loop import Loop
 from controller.component import Component
+from controller.errors import BadInput, Failure
 from controller.points import Refused, Value
 from controller.program import Program
 from controller.state import State
@@ -67,6 +68,17 @@ def lost_latches(program: Program, saved: Checkpoint) -> list[str]:
     ]
 
 
+def check_nothing_is_cut_short(running: Program, edited: Program, saved: Checkpoint) -> None:
+    """Refuse an edit that would end a trip or a profile in passing."""
+    if lost := lost_latches(edited, saved):
+        raise Failure(f"this edit would clear the trip of {', '.join(lost)}: reset it first")
+    for name, block in running.blocks.items():
+        if getattr(block, "is_under_way", False) and type(edited.blocks.get(name)) is not type(
+            block
+        ):
+            raise Failure(f"{name} is running: set its state to idle first")
+
+
 def trip_interlocks(program: Program, among: Collection[str]) -> list[str]:
     """Trip those that latch, for a past that is unknown. Returns their names."""
     from controller.blocks.interlock import Interlock
@@ -79,7 +91,9 @@ def trip_interlocks(program: Program, among: Collection[str]) -> list[str]:
     return tripped
 
 
-def adopt(program: Program, saved: Checkpoint, after: After) -> list[str]:
+def adopt(
+    program: Program, saved: Checkpoint, after: After, stopped_for: float = 300.0
+) -> list[str]:
     """Load a checkpoint into a fresh program. Returns lines that say what came from where.
 
     After a scan, with the same file, the program goes on exactly as the saved one would have.
@@ -106,8 +120,13 @@ def adopt(program: Program, saved: Checkpoint, after: After) -> list[str]:
         if after == "long stop":
             part.restore({key: state[key] for key in part.LASTING if key in state})
         elif after == "scan" or isinstance(part, Block):
+            is_edit = after == "scan" and name in edited
+            if is_edit and isinstance(part, Block) and (why := part.objection(state)):
+                raise BadInput(why)
             part.restore(state)
-            if isinstance(part, Block) and (after == "stop" or name in edited):
+            if isinstance(part, Block) and after == "stop":
+                part.restart(stopped_for)
+            elif isinstance(part, Block) and is_edit:
                 part.resume()
     if after == "scan":
         _take_over(program, edited, rewired)

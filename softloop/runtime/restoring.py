@@ -16,10 +16,11 @@ _MISFITS = (KeyError, TypeError, ValueError, AttributeError)
 def restored(build: Callable[[], Program], start: StartScan) -> Program:
     program, is_stale = build(), start.is_stale
     if start.retained is not None:
-        saved = Retained.from_document(start.retained).checkpoint
+        retained = Retained.from_document(start.retained)
+        saved = retained.checkpoint
         for after in (start.after, "cold"):
             try:
-                notes = adopt(program, saved, after)
+                notes = adopt(program, saved, after, stopped_for=retained.age())
                 _carry_trips(program, saved)
             except _MISFITS as error:
                 log.warning("the retained state does not fit (%r): starting cold", error)

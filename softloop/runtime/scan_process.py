@@ -8,7 +8,7 @@ import sys
 import time
 from typing import assert_never
 
-from controller.checkpoint import adopt, capture, capture_parts, lost_latches
+from controller.checkpoint import adopt, capture, capture_parts, check_nothing_is_cut_short
 from controller.devices import Devices
 from controller.durations import NANOSECONDS, format_duration
 from controller.errors import BadInput, Failure
@@ -213,10 +213,7 @@ class ScanProcess:
             config, program, waiting = building.result()
             self.publisher.publish(0.0)
             saved = capture(self.scan.program)
-            if lost := lost_latches(program, saved):
-                raise Failure(
-                    f"this edit would clear the trip of {', '.join(lost)}: reset it first"
-                )
+            check_nothing_is_cut_short(self.scan.program, program, saved)
             notes = adopt(program, saved, "scan")
         except Exception as error:  # whatever is wrong with the new program, the old one goes on
             cause = str(error) if isinstance(error, BadInput | Failure) else repr(error)
