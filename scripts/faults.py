@@ -1,148 +1,174 @@
-"""Kills, stops and cuts off each process and the device at seeded random moments.
+"""Kills, stops and cuts off each process and the device, singly and in pairs, at seeded moments.
 
-The device is a small Modbus server that notes every write with its time. After
-each fault it must have seen control go on, or the safe value in time; control must come back by
-itself; and the retained state must be readable and hold every change that is a second old.
+The moments include a start, a reload and a stop. In each trial the device must see control go on,
+or the safe values in time; a tripped output must stay off; control must come back; and a change
+that was acknowledged a second earlier must hold. Where no process is left, `softloop safe` is run.
 
-    python scripts/faults.py --faults 200
+    python scripts/faults.py --faults 1000 --rigs 4
+
+A line per trial goes to standard error, and the figures to standard output. The seed and a trial's
+number fix its faults and delays, so `--trials` repeats it.
 """
 
 import argparse
+import itertools
 import json
+import os
 import random
-import signal
 import statistics
 import sys
 import tempfile
+import threading
 import time
-from itertools import pairwise
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from scripts.recording_device import SAFE, Device
-from softloop.storage.retained import read_retained
-from tests.support import Controller, is_running, wait_until
+from scripts.fault_rig import Fault, Rig, Trial
 
-FILE = """
-[controller]
-watchdog = {watchdog}
-period = "50ms"
-max_restarts = 1000
-[devices.rig]
-driver = "modbus_tcp"
-host = "127.0.0.1"
-port = {port}
-heartbeat = "holding:2"
-[inputs.level]
-device = "rig"
-address = "input:0"
-type = "float32"
-[outputs.valve]
-device = "rig"
-address = "holding:0"
-type = "float32"
-source = "loop"
-safe = 0
-[blocks.loop]
-type = "pid"
-pv = "level"
-setpoint = 50
-kc = 0.5
-ti = 1
-limits = [5, 100]  # so that a controlled value is never the safe one
-"""
+KINDS = (
+    *("kill scan", "stop scan", "kill gateway", "stop gateway", "kill supervisor"),
+    *("stop supervisor", "cut off device", "stall device", "cut the power"),
+)
+# The latest that a fault comes after each moment, in seconds: about as long as that takes.
+MOMENTS = {"run": 0.3, "start": 2.5, "reload": 0.08, "stop": 0.03}
+_SPARES_THE_SCAN = ("kill gateway", "stop gateway", "stop supervisor")
+_SHARE_OF_PAIRS = 0.7
 
 
-def longest_uncontrolled(device, since):
-    """The longest time for which a value other than the safe one stood without a new write."""
-    writes = [w for w in device.writes[-2000:] if w[0] > since - 0.2] + [(time.monotonic(), SAFE)]
-    return max((b[0] - a[0] for a, b in pairwise(writes) if a[1] != SAFE), default=0.0)
-
-
-def is_controlled(device, since):
-    return len(device.writes) > 5 and all(t > since and v != SAFE for t, v in device.writes[-5:])
-
-
-class Trial:
-    FAULTS = (
-        *("kill scan", "stop scan", "kill gateway", "stop gateway", "kill supervisor"),
-        *("stop supervisor", "cut off device", "stall device", "cut the power"),
+def draw(seed, number):
+    """The first trials are each fault by itself, during a plain run."""
+    rng = random.Random(f"{seed} {number}")
+    moment, kinds = "run", list(KINDS[number : number + 1])
+    if not kinds:
+        moment, kinds = rng.choice(["run", *MOMENTS]), [rng.choice(KINDS)]
+        if rng.random() < _SHARE_OF_PAIRS:
+            first = rng.choice(KINDS[:-1])
+            clashes = "device" if first.endswith("device") else "supervisor"
+            kinds = [
+                first,
+                rng.choice([k for k in KINDS if not (clashes in first and clashes in k)]),
+            ]
+    delays = MOMENTS[moment] * rng.random() ** 1.5, rng.choice([0, 0.05, 0.7]) * rng.random()
+    faults = tuple(
+        Fault(kind, after, rng.uniform(0.1, 7 if kind == "stop gateway" else 3))
+        for kind, after in zip(kinds, delays, strict=False)
     )
-    # Here softloop cannot reach the device, whose own watchdog then has the outputs.
-    OUT_OF_REACH = ("cut off device", "stall device", "cut the power")
+    trip = rng.choice(["heater", "heater", "pump", None])
+    between = moment == "run" and len(kinds) == 2 and kinds[0] in _SPARES_THE_SCAN
+    gain, calm = round(rng.uniform(0.4, 0.6), 6), rng.uniform(0.3, 1.4)
+    return Trial(number, moment, faults, trip, between and rng.random() < 0.5, gain, calm)
 
-    def __init__(self, folder, seed, watchdog):
-        self.folder, self.random, self.device = folder, random.Random(seed), Device()
-        text = FILE.format(port=self.device.port, watchdog=watchdog)
-        self.controller = Controller(folder, text)
 
-    def run(self, fault):
-        """Returns the longest uncontrolled time."""
-        rng, controller = self.random, self.controller
-        gain = round(rng.uniform(0.4, 0.6), 6)
-        controller.set("loop.kc", gain)
-        age = rng.uniform(0, 1.4)
-        time.sleep(age)
-        began = time.monotonic()
-        self.inflict(fault, rng.uniform(0.1, 3))
-        ended = time.monotonic()
-        wait_until(lambda: is_controlled(self.device, ended), what=f"control after {fault}")
-        self.controller.wait_scans(3)
-        wait_until(lambda: is_controlled(self.device, time.monotonic() - 1), what="steady control")
-        read_retained(self.controller.state / "retained.json")
-        assert age < 1 or self.controller.get("loop.kc") == gain, f"{fault} lost a change"
-        return longest_uncontrolled(self.device, began)
+class Pauses:
+    """How late this script itself wakes, which tells a busy machine from a slow softloop."""
 
-    def inflict(self, fault, duration):
-        action, _, victim = fault.rpartition(" ")
-        controller = self.controller
-        if victim == "device":
-            self.device.condition = action
-            time.sleep(duration)
-            self.device.condition = "working"
-        elif fault == "stop supervisor":
-            controller.process.send_signal(signal.SIGSTOP)
-            time.sleep(duration)
-            controller.process.send_signal(signal.SIGCONT)
-        elif victim in ("supervisor", "power"):
-            family = controller.family()
-            controller.kill(family if victim == "power" else family[:1])
-            wait_until(lambda: not any(map(is_running, family)), what="every process to end")
-            assert victim == "power" or self.device.writes[-1][1] == SAFE
-            self.controller = Controller(self.folder)
-        else:
-            process = controller.child(victim)
-            process.send_signal(signal.SIGKILL if action == "kill" else signal.SIGSTOP)
-            wait_until(lambda: not is_running(process), what=f"the {victim} to be ended")
+    def __init__(self):
+        self._seen = []
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def longest_since(self, moment):
+        return max((length for when, length in self._seen if when > moment), default=0.0)
+
+    def _watch(self):
+        while True:
+            began = time.monotonic()
+            time.sleep(0.02)
+            if (late := time.monotonic() - began - 0.02) > 0.02:
+                self._seen.append((began, late))
+
+
+class Campaign:
+    def __init__(self, args):
+        self.args, self.verdicts, self._pauses = args, [], Pauses()
+        self._numbers = iter(args.trials) if args.trials else itertools.count()
+        self._faults, self._lock = 0, threading.Lock()
+        self.interrupted = False
+
+    def work(self, folder):
+        rig = Rig(folder, self.args.watchdog, self.args.limit)
+        try:
+            while trial := self._next():
+                began = time.monotonic()
+                verdict = rig.run(trial)
+                with self._lock:
+                    self._faults -= len(trial.faults) - len(verdict.inflicted)
+                    self.verdicts.append(verdict)
+                    self._tell(trial, verdict, began, rig)
+        finally:
+            rig.close()
+
+    def _next(self):
+        with self._lock:
+            if self.interrupted or self._faults >= self.args.faults:
+                return None
+            if (number := next(self._numbers, None)) is None:
+                return None
+            trial = draw(self.args.seed, number)
+            self._faults += len(trial.faults)
+            return trial
+
+    def _tell(self, trial, verdict, began, rig):
+        trip = f", {trial.trip} tripped" if verdict.checked_trip else ""
+        faults = " + ".join(verdict.inflicted) or "no fault in time"
+        line = f"{trial.number}: {faults} in a {trial.moment}{trip}: "
+        line += f"{verdict.exposure:.2f} of {verdict.limit:g} s"
+        if verdict.problems:
+            pause, load = self._pauses.longest_since(began), os.getloadavg()[0]
+            line += f" FAILED: {'; '.join(verdict.problems)}"
+            line += f" (the machine paused for up to {pause:.2f} s, at load {load:.1f})"
+            line += "".join(f"\n    {entry}" for entry in rig.log.splitlines()[-30:])
+        print(line, file=sys.stderr, flush=True)
+
+    def figures(self):
+        """By single fault, or by the two things that failed together."""
+        groups = defaultdict(list)
+        for verdict in self.verdicts:
+            victims = sorted(kind.rpartition(" ")[2] for kind in verdict.inflicted)
+            if victims:
+                name = " and ".join(victims) if len(victims) > 1 else verdict.inflicted[0]
+                groups[name].append(verdict)
+        return {
+            name: {
+                "count": len(group),
+                "failed": sum(bool(verdict.problems) for verdict in group),
+                "median": round(statistics.median(verdict.exposure for verdict in group), 3),
+                "worst": round(max(verdict.exposure for verdict in group), 3),
+                "limit": max(verdict.limit for verdict in group),
+            }
+            for name, group in sorted(groups.items())
+        }
+
+    def totals(self):
+        def count(field):
+            return sum(bool(getattr(verdict, field)) for verdict in self.verdicts)
+
+        return (
+            f"{self._faults} faults in {len(self.verdicts)} trials, of which {count('problems')} "
+            f"failed; {count('checked_trip')} trips and {count('checked_change')} changes checked; "
+            f"softloop safe run {count('ran_safe')} times"
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--faults", type=int, default=200, help="a pair counts as two")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--trials", type=int, nargs="+", help="only those with these numbers")
+    parser.add_argument("--rigs", type=int, default=2, help="controllers tried side by side")
     parser.add_argument("--limit", type=float, default=1.0, help="seconds to the safe value")
     parser.add_argument("--watchdog", type=float, default=0.6, help="the controller's setting")
-    args = parser.parse_args()
-    times = {fault: [] for fault in Trial.FAULTS}
-    with tempfile.TemporaryDirectory() as folder:
-        trial = Trial(Path(folder), args.seed, args.watchdog)
+    campaign = Campaign(args := parser.parse_args())
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(args.rigs) as pool:
         try:
-            order = []
-            for _ in range(args.faults):
-                order = order or trial.random.sample(Trial.FAULTS, len(Trial.FAULTS))
-                times[order[-1]].append(trial.run(order[-1]))
-                order.pop()
+            list(pool.map(campaign.work, (Path(folder, str(n)) for n in range(args.rigs))))
         finally:
-            trial.controller.__exit__(sys.exc_info()[0])
-    report = {
-        fault: {"count": len(seen), "median": statistics.median(seen), "worst": max(seen)}
-        for fault, seen in times.items()
-        if seen
-    }
-    print(json.dumps(report, indent=1))
-    reachable = (figures for fault, figures in report.items() if fault not in Trial.OUT_OF_REACH)
-    return int(any(figures["worst"] > args.limit for figures in reachable))
+            campaign.interrupted = True
+    print(json.dumps(campaign.figures(), indent=1))
+    print(campaign.totals(), file=sys.stderr)
+    return int(any(verdict.problems for verdict in campaign.verdicts))
 
 
 if __name__ == "__main__":
