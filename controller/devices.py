@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+from controller.changes import Changes
 from controller.component import Alarm, Component
 from controller.driver import DeviceError, Driver
 from controller.points import Point
@@ -17,7 +18,10 @@ from controller.ticks import Pauses
 log = logging.getLogger(__name__)
 
 SAFE_PATIENCE = 8.0  # covers a board's reset
-_STOP_ATTEMPTS = 4
+BUSY_PATIENCE = 10.0  # more, for a device that says it is busy: some are for 15 s
+_ATTEMPTS_IF_ABSENT = 4
+_SAFE_RETRY = 0.1
+_LONGEST_SAFE_RETRY = 0.5
 _FIRST_RETRY, _SLOWEST_RETRY = 0.05, 1.0
 
 
@@ -40,14 +44,18 @@ class DeviceRunner(Component):
         self._began = math.inf  # the present exchange
         self._to_write: list[float] | None = None
         self._written: list[float] | None = None
+        self._changes = Changes(driver.device)
+        self._taken_at = -math.inf
         self._beats = 0
         self._wake: asyncio.Future[None] | None = None
         self._problem = ""
-        self._stopping = self._prepared = False
+        self._safe: list[float] | None = None  # once a stop has come
+        self._attempts_left = math.inf
+        self._prepared = False
         self._preparing = asyncio.Lock()
         self.tried = asyncio.Event()
         self.reading = False
-        self.connected = self.was_reached = False
+        self.connected = self.was_reached = self.is_busy = False
         self.has_sample = False  # that no scan has taken yet
         self.has_taken_a_write = self.is_failing = False
         self.refused: Collection[str] = ()
@@ -60,6 +68,10 @@ class DeviceRunner(Component):
         yield self.point("errors", kind="integer")
         yield self.point("round_trip", unit="s", description="of the last read")
         yield from self.alarm_points("fault", "fault")
+
+    @property
+    def is_writing(self) -> bool:
+        return self._to_write is not None
 
     def ask(self, now: float) -> bool:
         """Start a read if one is due. True if this scan should wait for it."""
@@ -86,7 +98,9 @@ class DeviceRunner(Component):
 
     def stop(self, safe: list[float]) -> None:
         """Make `run` return once these are written."""
-        self._stopping, self._to_write = True, safe
+        is_absent = self._safe is None and self.errors and not self.was_reached
+        self._attempts_left = _ATTEMPTS_IF_ABSENT if is_absent else math.inf
+        self._safe, self.driver.stopping, self.is_busy = self._with_heartbeat(safe), True, False
         self._rouse()
 
     async def prepare(self) -> None:
@@ -96,27 +110,53 @@ class DeviceRunner(Component):
                 self._prepared = True
 
     async def run(self) -> bool:
-        """Serve until stopped. True if the safe values were then written."""
-        pause, attempts = _FIRST_RETRY, _STOP_ATTEMPTS
-        while attempts and (self.driver.device.outputs or not self._stopping):
+        """Serve until stopped, then try the safe values until cancelled. True if they are taken."""
+        pause = _FIRST_RETRY
+        while self._attempts_left and (self.driver.device.outputs or self._safe is None):
             try:
-                await self.prepare()
-                await self.driver.connect()
-                self.connected = self.was_reached = True
-                self.tried.set()
-                while not (self._stopping and self._to_write is None):
+                await self._connect()
+                while self._safe is None:
                     if await self._serve():
                         pause = _FIRST_RETRY
-                return not self.refused
+                await self._write_safe(self._safe)
+                return True
             except Exception as error:  # a driver's own bug must not end control either
                 self._fail(error)
             finally:
                 self.connected = self.reading = False
                 await self.driver.disconnect()
-            attempts -= self._stopping
-            await self._sleep(2 * _FIRST_RETRY if self._stopping else pause)
+            self._attempts_left -= 1
+            await self._sleep(pause if self._safe is None else _SAFE_RETRY)
             pause = min(2 * pause, _SLOWEST_RETRY)
         return False
+
+    async def _connect(self) -> None:
+        await self.prepare()
+        await self.driver.connect()
+        self._changes.forget()
+        self.was_reached = True
+        # After a failure an open port proves nothing: the device must answer first.
+        device = self.driver.device
+        self.connected = not self._problem or not (device.inputs or device.outputs)
+        self.reading = not self.connected
+        self.tried.set()
+
+    async def _write_safe(self, values: list[float]) -> None:
+        """The heartbeat stands still meanwhile, so that the device's watchdog can step in."""
+        if not (outputs := self.driver.device.outputs):
+            return
+        self.refused, pause = await self.driver.write(values), _SAFE_RETRY
+        while wanted := {
+            index
+            for index, tag in enumerate(outputs)
+            if tag.name in self.refused and isinstance(tag.settings, OutputSettings)
+        }:
+            self.is_busy = self.driver.is_busy
+            self._note_problems()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_SAFE_RETRY)
+            self.refused = await self.driver.write_only(values, wanted)
+        await self.driver.confirm()
 
     async def _serve(self) -> bool:
         """Do what is waiting, the write first. True if the device answered."""
@@ -126,13 +166,13 @@ class DeviceRunner(Component):
         answered, self._began = False, time.monotonic()
         if (values := self._to_write) is not None:
             if self.driver.device.outputs:
-                self.refused = await self.driver.write(self._with_heartbeat(values))
+                self.refused = await self._write(self._with_heartbeat(values))
                 answered = self.has_taken_a_write = True
                 self.is_failing = False
             self._written = values
             if self._to_write is values:
                 self._to_write = None
-        if self.reading and not self._stopping:
+        if self.reading and self._safe is None:
             if self._nothing:
                 began = time.monotonic()
                 self._readings = await self.driver.read()
@@ -142,9 +182,25 @@ class DeviceRunner(Component):
                 answered = self.has_sample = True
             self.reading = False
             self._on_answer()
-        if answered and (self._problem or self.driver.problems):
-            self._note("; ".join(f"{tag}: {why}" for tag, why in self.driver.problems.items()))
+        if answered:
+            self.connected = True
+            self._note_problems()
         return answered
+
+    async def _write(self, values: list[float]) -> Collection[str]:
+        if not self._changes:
+            return await self.driver.write(values)
+        if time.monotonic() - self._taken_at > (self.driver.settings.watchdog or math.inf):
+            self._changes.forget()  # the device may have gone to its safe values
+        values, wanted = self._changes.pick(values)
+        if len(wanted) == len(values):
+            refused = await self.driver.write(values)
+        else:
+            refused = await self.driver.write_only(values, wanted)
+        self._changes.note(values, refused)
+        if self.driver.device.outputs[-1].name not in refused:  # the heartbeat, if there is one
+            self._taken_at = time.monotonic()
+        return refused
 
     def _with_heartbeat(self, values: list[float]) -> list[float]:
         if not self.driver.settings.heartbeat:
@@ -155,7 +211,7 @@ class DeviceRunner(Component):
 
     def _fail(self, error: Exception) -> None:
         self._pauses.look(time.monotonic())
-        had_no_chance = self._began < self._pauses.last_ended and not self._stopping
+        had_no_chance = self._began < self._pauses.last_ended and self._safe is None
         self._written, self._began = None, math.inf
         self.connected = self.reading = False
         self.tried.set()
@@ -166,6 +222,10 @@ class DeviceRunner(Component):
         self._readings, self.is_failing = self._nothing, True
         expected = isinstance(error, DeviceError | OSError) and str(error)
         self._note(str(error) if expected else repr(error))
+
+    def _note_problems(self) -> None:
+        if self._problem or self.driver.problems:
+            self._note("; ".join(f"{tag}: {why}" for tag, why in self.driver.problems.items()))
 
     def _note(self, problem: str) -> None:
         if problem != self._problem:
@@ -180,8 +240,8 @@ class DeviceRunner(Component):
 
     async def _sleep(self, seconds: float) -> None:
         """Wait before a retry, but not once a stop has come."""
-        was_stopping, end = self._stopping, time.monotonic() + seconds
-        while self._stopping == was_stopping and (left := end - time.monotonic()) > 0:
+        safe, end = self._safe, time.monotonic() + seconds
+        while self._safe is safe and (left := end - time.monotonic()) > 0:
             await asyncio.sleep(min(left, _FIRST_RETRY))
 
 
@@ -255,14 +315,20 @@ class Devices:
         for runner in self.runners:
             await runner.driver.release()
 
-    async def go_safe(self) -> list[str]:
-        """Write every safe value and disconnect. Returns the devices where that failed."""
+    async def go_safe(self, patience: float | None = None) -> list[str]:
+        """Write every safe value and disconnect. Returns the devices where that failed.
+
+        A given `patience` is not extended for a busy device.
+        """
         for runner, writes in zip(self.runners, self._outputs, strict=True):
             runner.stop([self._safe[index] for index in writes])
         tasks = self._tasks or [asyncio.create_task(runner.run()) for runner in self.runners]
         self._tasks = []
         if tasks:
-            await asyncio.wait(tasks, timeout=SAFE_PATIENCE)
+            await asyncio.wait(tasks, timeout=patience or SAFE_PATIENCE)
+        busy = [task for task, r in zip(tasks, self.runners, strict=True) if r.is_busy]
+        if busy and patience is None:
+            await asyncio.wait(busy, timeout=BUSY_PATIENCE)
         for task in tasks:
             task.cancel()
         results = await asyncio.gather(*tasks, return_exceptions=True)

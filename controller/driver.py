@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from controller.errors import Location, SettingsError
 from controller.settings import PositiveDuration, Settings, Text
-from controller.tags import TagSettings
+from controller.tags import OutputSettings, TagSettings
 
 Section = Literal["inputs", "outputs"]
 
@@ -22,6 +22,10 @@ class Tag(NamedTuple):
     name: str
     settings: TagSettings
     location: Location  # of its address in the file
+
+    @property
+    def is_written_on_change(self) -> bool:
+        return isinstance(self.settings, OutputSettings) and self.settings.write == "on_change"
 
     def error(self, cause: str, key: str = "") -> SettingsError:
         """An error that points at this tag's address, or at another of its keys."""
@@ -74,12 +78,21 @@ class Driver(ABC, Generic[S]):
     """
 
     Settings: ClassVar[type[DeviceSettings]] = DeviceSettings
+    needs_every_write: ClassVar[bool] = False  # as when each one feeds the device's watchdog
+    stopping = False  # set at a stop: end what is under way soon, since the safe values wait
+    is_busy = False  # set it while the device asks for a refused write to be sent again later
 
     def __init__(self, device: Device[S]) -> None:
         """Check the addresses (raise `tag.error(...)`). Touch nothing: `check` builds one too."""
         self.device = device
         self.settings = device.settings
         self.problems: dict[str, str] = {}  # by tag: why its last read or write failed
+        for tag in device.outputs:
+            if self.needs_every_write and tag.is_written_on_change:
+                raise tag.error(
+                    f"the watchdog of device {device.name} needs every write. Remove this key",
+                    "write",
+                )
 
     @classmethod
     def check_together(cls, devices: Sequence[Device[Any]]) -> None:
@@ -103,6 +116,13 @@ class Driver(ABC, Generic[S]):
     @abstractmethod
     async def write(self, values: Sequence[float]) -> Collection[str]:
         """Write a raw value per output. Returns the names of those that the device refused."""
+
+    async def write_only(self, values: Sequence[float], wanted: Collection[int]) -> Collection[str]:
+        """Like `write`, but only the outputs at these indices need it. There may be none."""
+        return await self.write(values) if wanted else ()
+
+    async def confirm(self) -> None:
+        """Called after the safe write. Raise `DeviceError` unless the device shows that it came."""
 
     @abstractmethod
     async def disconnect(self) -> None:

@@ -10,6 +10,7 @@ DRIVERS: Registry[Driver[Any]] = Registry(
     {
         "modbus_tcp": "io_drivers.modbus.tcp:ModbusTcp",
         "modbus_rtu": "io_drivers.modbus.rtu:ModbusRtu",
+        "modbus_ascii": "io_drivers.modbus.ascii:ModbusAscii",
         "opcua": "io_drivers.opcua.driver:OpcUa",
         "arduino": "io_drivers.arduino.driver:Arduino",
         "firmata": "io_drivers.firmata.driver:Firmata",

@@ -1,6 +1,6 @@
 """Groups tags into as few requests as the device allows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from io_drivers.modbus.fields import BIT_TABLES, Field
@@ -24,6 +24,14 @@ class Batch:
     @cached_property
     def read(self) -> Request:
         return read_request(self.table, self.start, self.end - self.start)
+
+    def data(self, values: Sequence[float]) -> tuple[bytes, int]:
+        """The registers to write, and the bits of each that these outputs own."""
+        encoded = [field.encode(values[index]) for index, field in self.members]
+        if self.members[0][1].address.bit is None:
+            return b"".join(encoded), 0xFFFF
+        mask = sum(field.mask for _, field in self.members)
+        return sum(map(int.from_bytes, encoded)).to_bytes(2), mask
 
     def split(self) -> list["Batch"]:
         """Smaller batches, to try after a refusal: without gaps, else halves. Empty if none."""
@@ -61,11 +69,16 @@ def plan_reads(members: Iterable[Member], max_gap: int, max_registers: int) -> l
 
 
 def plan_writes(fields: Iterable[Field], max_registers: int) -> list[Batch]:
-    """Batches without gaps, since a gap would be overwritten. Bits go register by register."""
+    """Batches without gaps, since a gap would be overwritten.
+
+    Bits go register by register, and an output that is written on change goes alone.
+    """
     words: list[Member] = []
-    bits: dict[int, list[Member]] = {}
+    apart: dict[tuple[str, int], list[Member]] = {}
     for index, field in enumerate(fields):
-        group = words if field.address.bit is None else bits.setdefault(field.start, [])
-        group.append((index, field))
+        joins = field.address.bit is None and not field.tag.is_written_on_change
+        (words if joins else apart.setdefault((field.table, field.start), [])).append(
+            (index, field)
+        )
     longest = min(max_registers, _MOST_WRITTEN_REGISTERS)
-    return plan_reads(words, 0, longest) + [Batch(group) for group in bits.values()]
+    return plan_reads(words, 0, longest) + [Batch(group) for group in apart.values()]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from controller.driver import Tag
 from controller.errors import BadInput, did_you_mean
-from controller.tags import Order
+from controller.tags import InputSettings, Order
 from io_drivers.raw_numbers import clamp, whole
 
 BIT_TABLES = ("coil", "discrete")
@@ -113,7 +113,10 @@ class Field:
         return self._reordered(data) if self._shuffled else data
 
     def encode_missing(self) -> bytes | None:
-        """How a device reports a broken sensor here, if the type has a way."""
+        """How a device reports a broken sensor here, if the tag or its type has a way."""
+        settings = self.tag.settings
+        if isinstance(settings, InputSettings) and settings.bad_values:
+            return self.encode(settings.bad_values[0])
         return self._reordered(self._layout.pack(math.nan)) if self.is_float else None
 
     def _reordered(self, data: bytes) -> bytes:

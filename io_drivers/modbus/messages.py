@@ -8,6 +8,7 @@ from pymodbus.pdu import ModbusPDU, bit_message, register_message
 from io_drivers.modbus.fields import BIT_TABLES
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
+ACCEPTED, BUSY = 5, 6
 NO_GATEWAY_PATH, NO_ANSWER_BEHIND_GATEWAY = 10, 11
 EXCEPTION_FLAG = 0x80
 
@@ -16,8 +17,8 @@ _EXCEPTIONS = {
     ILLEGAL_ADDRESS: "illegal address",
     ILLEGAL_VALUE: "illegal value",
     DEVICE_FAILURE: "device failure",
-    5: "still working",
-    6: "device busy",
+    ACCEPTED: "accepted, but still working on it",
+    BUSY: "device busy",
     NO_GATEWAY_PATH: "the gateway has no path to this unit_id",
     NO_ANSWER_BEHIND_GATEWAY: "no unit with this unit_id answers behind the gateway",
 }
@@ -32,8 +33,8 @@ _READS: dict[str, type[ModbusPDU]] = {
 class Refusal(Exception):
     """The device answered with an exception code."""
 
-    def __init__(self, code: int) -> None:
-        super().__init__(f"Modbus exception {code} ({_EXCEPTIONS.get(code, 'unknown')})")
+    def __init__(self, code: int, why: str = "") -> None:
+        super().__init__(why or f"Modbus exception {code} ({_EXCEPTIONS.get(code, 'unknown')})")
         self.code = code
 
 
@@ -47,6 +48,11 @@ class Request(NamedTuple):
     @property
     def is_read(self) -> bool:
         return self.pdu[0] <= 4
+
+    @property
+    def passes_for_its_reply(self) -> bool:
+        """True if an echo of this request would look like the device's answer."""
+        return self.is_answered_by(self.pdu)
 
     def is_answered_by(self, reply: bytes) -> bool:
         """True for an exception, and for a reply of just the right function and length."""
@@ -83,7 +89,7 @@ def write_request(table: str, start: int, data: bytes, *, single: bool) -> Reque
     else:
         message = register_message.WriteMultipleRegistersRequest(address=start, registers=words)
     pdu = _packed(message)
-    # Some devices echo the value that they stored, not the one that was sent.
+    # A reply with another value is still this request's: the device stored that one instead.
     return Request(table, start, pdu, pdu[: 3 if single else 5], 5)
 
 
@@ -91,6 +97,10 @@ def mask_write_request(start: int, mask: int, bits: int) -> Request:
     """Function 22: set the bits of `mask` to `bits`, and keep the others."""
     pdu = _packed(register_message.MaskWriteRegisterRequest(start, ~mask & 0xFFFF, bits))
     return Request("holding", start, pdu, pdu, len(pdu))
+
+
+def exception_in(reply: bytes) -> int | None:
+    return reply[1] if reply[0] & EXCEPTION_FLAG else None
 
 
 def _packed(message: ModbusPDU) -> bytes:

@@ -2,28 +2,31 @@
 
 import asyncio
 import itertools
-import time
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from controller.driver import Device, DeviceError
 from controller.errors import SettingsError
 from controller.settings import PositiveDuration, Switch, Whole
-from io_drivers.modbus.bus import Bus, NoAnswer, UnitState, Wiring
-from io_drivers.modbus.messages import Request, read_request
-from io_drivers.modbus.unit import ModbusSettings, ModbusUnit
+from io_drivers.modbus.bus import RTU, Bus, Framing, UnitState, Wiring
+from io_drivers.modbus.messages import Request, exception_in
+from io_drivers.modbus.owed import marker_for
+from io_drivers.modbus.pace import NoAnswer
+from io_drivers.modbus.settings import ModbusSettings
+from io_drivers.modbus.unit import ModbusUnit
 from io_drivers.serial_line import Baud, SerialSettings
 
 # A dead unit rests for up to this many timeouts between tries: a twentieth of the bus time.
 _LONGEST_REST = 19
 
 
-class ModbusRtuSettings(SerialSettings, ModbusSettings):
+class ModbusSerialSettings(SerialSettings, ModbusSettings):
     baud: Baud = 9600
     parity: Literal["N", "E", "O"] = "N"
     stop_bits: Annotated[Whole, Field(ge=1, le=2)] = 1
+    data_bits: Annotated[Whole, Field(ge=7, le=8)] = 8
     unit_id: Annotated[Whole, Field(ge=1, le=255)] = 1  # 0 would write to every unit
     timeout: PositiveDuration = 0.25
     retries: Annotated[Whole, Field(ge=0, le=10)] = 2
@@ -31,14 +34,31 @@ class ModbusRtuSettings(SerialSettings, ModbusSettings):
 
     @property
     def wiring(self) -> Wiring:
-        return Wiring(self.port, self.baud, self.parity, self.stop_bits, self.echo)
+        return Wiring(self.port, self.baud, self.parity, self.stop_bits, self.data_bits, self.echo)
+
+    @model_validator(mode="after")
+    def _check_habits(self) -> Self:
+        self.refuse_habits("a serial line", "connect_delay", "idle_timeout", "max_connections")
+        return self
 
 
-class ModbusRtu(ModbusUnit[ModbusRtuSettings]):
+class ModbusRtuSettings(ModbusSerialSettings):
+    @model_validator(mode="after")
+    def _check_data_bits(self) -> Self:
+        if self.data_bits != 8:
+            raise SettingsError(
+                ("data_bits",), 'RTU needs 8 data bits. With 7 it is driver = "modbus_ascii"'
+            )
+        return self
+
+
+class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
     """A unit on an RS-485 or RS-232 line."""
 
-    Settings = ModbusRtuSettings
+    Settings: ClassVar[type[ModbusSerialSettings]] = ModbusRtuSettings
+    framing: ClassVar[Framing] = RTU
     _bus: Bus | None = None
+    _unit: UnitState
 
     @classmethod
     def check_together(cls, devices: Sequence[Device[Any]]) -> None:
@@ -51,17 +71,17 @@ class ModbusRtu(ModbusUnit[ModbusRtuSettings]):
                     f'device "{first.name}" on the same port has {key} = {shared}. They must agree',
                 )
 
+    @property
+    def openings(self) -> int:
+        return self._bus.openings if self._bus else 0
+
     async def connect(self) -> None:
-        self._bus = bus = self._bus or Bus.at(self.settings.wiring)
-        unit = bus.units.setdefault(self.settings.unit_id, UnitState())
-        if bus.users - {self} and time.monotonic() < unit.rests_until:
-            raise DeviceError(unit.problem)
-        await bus.join(self)
-        async with unit.lock:
-            try:
-                await self._clear_late_reply(bus, unit)
-            except NoAnswer as error:
-                raise self._given_up(unit, error) from None
+        self._bus = bus = self._bus or Bus.at(self.settings.wiring, self.framing)
+        self._unit = bus.units.setdefault(self.settings.unit_id, UnitState())
+        self.pace = self._unit.pace
+        if bus.users.keys() - {self}:
+            self.pace.check_rested(self.settings.timeout, _LONGEST_REST, self.stopping)
+        await bus.join(self, self.settings.connect_delay)
 
     async def disconnect(self) -> None:
         if self._bus:
@@ -70,48 +90,67 @@ class ModbusRtu(ModbusUnit[ModbusRtuSettings]):
     async def exchange(self, request: Request) -> bytes:
         if (bus := self._bus) is None:
             raise DeviceError("not connected")
-        unit = bus.units[self.settings.unit_id]
-        unit.reply_heads.add(request.reply_head)
-        retries = self.settings.retries
-        async with unit.lock:
+        was_stopping, retries, may_reopen = self.stopping, self.settings.retries, True
+        missed = False
+        async with self._unit.lock:
             while True:
                 try:
-                    await self._clear_late_reply(bus, unit)
-                    unit.owed = request
-                    reply = await bus.ask(self.settings.unit_id, request, self.settings.timeout)
+                    reply = await self._attempt(bus, request)
                 except NoAnswer as error:
-                    if (retries := retries - 1) < 0:
-                        raise self._given_up(unit, error) from None
+                    hasty = self.pace.missed(request.pdu, error.pause)
+                    retries -= missed or not hasty  # our own haste is not the unit's failure
+                    if retries < 0 or self.pace.failures or self.stopping != was_stopping:
+                        raise self.pace.give_up(error) from None
+                    missed = self.may_have_restarted = True
+                except DeviceError as error:  # a serial server may close an idle connection
+                    if not may_reopen or self.stopping != was_stopping:
+                        raise
+                    may_reopen = False
+                    await self._reopen(bus, error)
                 else:
-                    unit.owed, unit.failures, unit.rests_until = None, 0, 0.0
+                    self.pace.completed(request.pdu)
                     return reply
 
-    async def _clear_late_reply(self, bus: Bus, unit: UnitState) -> None:
-        """Make sure that the reply to an abandoned request can no longer come.
+    async def _reopen(self, bus: Bus, loss: DeviceError) -> None:
+        try:
+            await bus.join(self, self.settings.connect_delay)
+        except DeviceError:
+            raise loss from None
 
-        RTU has no transaction id, and no pause is long enough for every device. But a unit
-        answers in order, so once it has answered a marker, a read whose reply is like no other,
-        it owes nothing. Two in a row, since the first answer may be to an earlier marker.
+    async def _attempt(self, bus: Bus, request: Request) -> bytes:
+        """A write goes out at once, and again if its answer may have been an older one's."""
+        if not request.is_read:
+            if self.stopping and not (self._unit.has_answered or request.passes_for_its_reply):
+                # A process that has just died may have left a write with another value.
+                self._unit.owed.add(request._replace(pdu=request.pdu[:5] + b"\0"))
+            reply, is_certain = await self._ask_bus(bus, request)
+            if is_certain or exception_in(reply) is not None:
+                return reply
+        await self._clear_late_replies(bus, request)
+        return (await self._ask_bus(bus, request))[0]
+
+    async def _clear_late_replies(self, bus: Bus, request: Request) -> None:
+        """Make sure that no reply can still come that would pass for this request's.
+
+        No pause is long enough for every device, so ask until the unit has answered a marker.
+        Some devices ignore a read that they dislike, so now and then settle for a pause.
         """
-        if (owed := unit.owed) is None:
-            return
-        markers = (read_request(owed.table, owed.start, count) for count in range(1, 126))
-        marker = next((m for m in markers if m.reply_head not in unit.reply_heads), owed)
-        # Some devices ignore a read that they dislike. Now and then, settle for a pause.
-        by_pause = marker is owed or unit.markers_missed % 4 == 3
-        unit.markers_missed += 1
-        if by_pause:
-            marker = owed
-        if marker.is_read:  # an old write is never repeated
-            for _ in range(2):
-                await bus.ask(self.settings.unit_id, marker, self.settings.timeout)
-        if by_pause:
-            await asyncio.sleep(2 * self.settings.timeout)
-        unit.owed, unit.markers_missed = None, 0
+        unit = self._unit
+        while unit.owed.could_answer(request):
+            unit.markers_missed += 1
+            if unit.markers_missed % 4:
+                await self._ask_bus(bus, marker_for(request))
+            else:
+                await self._ask_bus(bus, request)
+                await asyncio.sleep(2 * self.settings.timeout)
+                unit.owed.forget()
+            unit.markers_missed = 0
 
-    def _given_up(self, unit: UnitState, error: NoAnswer) -> DeviceError:
-        # No rest after the first failure: a safe value may be waiting.
-        rest = min(4 * unit.failures**2, _LONGEST_REST) * self.settings.timeout
-        unit.failures += 1
-        unit.rests_until, unit.problem = time.monotonic() + rest, str(error)
-        return DeviceError(unit.problem)
+    async def _ask_bus(self, bus: Bus, request: Request) -> tuple[bytes, bool]:
+        """A reply that fits, and whether it is certain to hold for this request."""
+        unit, settings = self._unit, self.settings
+        unit.owed.add(request)
+        reply = await bus.ask(settings.unit_id, request, settings.timeout, self.gap)
+        unit.has_answered = True
+        unit.pace.answered()
+        return reply, unit.owed.settle(request, reply)

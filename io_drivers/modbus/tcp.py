@@ -1,27 +1,31 @@
-"""Modbus TCP: one connection per device, one request at a time."""
+"""Modbus TCP: one unit, alone or behind a gateway, whose connections come and go."""
 
 import asyncio
-import os
+import time
 from collections.abc import Hashable
-from typing import Annotated, cast
+from typing import Annotated, Self
 
-from pydantic import Field
-from pymodbus.framer import FramerSocket
-from pymodbus.pdu import DecodePDU
+from pydantic import Field, model_validator
 
 from controller.driver import DeviceError
 from controller.settings import Whole
-from io_drivers.modbus.messages import Request
-from io_drivers.modbus.unit import ModbusSettings, ModbusUnit
+from io_drivers.modbus.gateway import Closed, Connection, Gateway
+from io_drivers.modbus.messages import (
+    NO_ANSWER_BEHIND_GATEWAY,
+    NO_GATEWAY_PATH,
+    Refusal,
+    Request,
+    exception_in,
+    read_request,
+)
+from io_drivers.modbus.pace import NoAnswer, Pace
+from io_drivers.modbus.settings import ModbusSettings
+from io_drivers.modbus.unit import ModbusUnit
 
-HEADER_SIZE = 7
-FRAMER = FramerSocket(DecodePDU(is_server=False))
-
-
-def frame_size(header: bytes) -> int:
-    """The size of the frame that starts with this header, or 0 if it is not Modbus TCP."""
-    length = int.from_bytes(header[4:6])
-    return 6 + length if header[2:4] == b"\0\0" and 2 <= length <= 254 else 0
+# A dead unit rests for up to this many timeouts between tries: a tenth of the gateway's time.
+_LONGEST_REST = 9
+# A connection that answered another unit this recently is not the cause of a timeout.
+_RECENTLY = 2.0
 
 
 class ModbusTcpSettings(ModbusSettings):
@@ -31,100 +35,122 @@ class ModbusTcpSettings(ModbusSettings):
     def link(self) -> Hashable:
         return self.host.lower(), self.port
 
-
-class _Connection(asyncio.BufferedProtocol):
-    """Hands each reply to the request with its transaction id."""
-
-    def __init__(self, where: str) -> None:
-        self._where = where
-        self._chunk = bytearray(1024)  # a plain Protocol allocates 256 kB for every read
-        self._received = b""
-        self._transaction = 0
-        self._reply: asyncio.Future[bytes] | None = None
-        self._broken = ""
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._fail("closed the connection")
-
-    def get_buffer(self, sizehint: int) -> bytearray:
-        return self._chunk
-
-    def buffer_updated(self, nbytes: int) -> None:
-        data = self._received + self._chunk[:nbytes]
-        while len(data) >= HEADER_SIZE:
-            if not (size := frame_size(data)):
-                self._fail("does not speak Modbus TCP. Check the port")
-                return
-            if len(data) < size:
-                break
-            reply = self._reply
-            if int.from_bytes(data[:2]) == self._transaction and reply and not reply.done():
-                reply.set_result(data[HEADER_SIZE:size])
-            data = data[size:]
-        self._received = data
-
-    async def ask(self, unit_id: int, pdu: bytes, timeout: float) -> bytes:
-        if self._broken:
-            raise DeviceError(self._broken)
-        loop = asyncio.get_running_loop()
-        self._transaction = FRAMER.next_transaction_id(self._transaction)
-        self.transport.write(FRAMER.encode(pdu, unit_id, self._transaction))
-        self._reply = loop.create_future()
-        timer = loop.call_later(timeout, self._time_out, self._reply, unit_id, timeout)
-        try:
-            return await self._reply
-        finally:
-            timer.cancel()
-
-    def _time_out(self, reply: asyncio.Future[bytes], unit_id: int, timeout: float) -> None:
-        if not reply.done():  # after a stall, the answer and the timer come due together
-            self._fail(f"gave no answer for unit {unit_id} within {timeout:g} s")
-
-    def _fail(self, what: str) -> None:
-        self._broken = self._broken or f"{self._where} {what}"
-        self.transport.abort()
-        if self._reply and not self._reply.done():
-            self._reply.set_exception(DeviceError(self._broken))
+    @model_validator(mode="after")
+    def _check_habits(self) -> Self:
+        self.refuse_habits("Modbus TCP", "echo")
+        return self
 
 
 class ModbusTcp(ModbusUnit[ModbusTcpSettings]):
     """A Modbus TCP device, or one unit behind a gateway."""
 
     Settings = ModbusTcpSettings
-    _connection: _Connection | None = None
+    _gateway: Gateway | None = None
+    _connection: Connection | None = None  # of the latest request
+
+    @property
+    def openings(self) -> int:
+        return self._gateway.openings if self._gateway else 0
 
     async def connect(self) -> None:
-        host, port = self.settings.host, self.settings.port
-        where = f"{host}:{port}"
-        try:
-            async with asyncio.timeout(self.settings.timeout):
-                _, self._connection = await asyncio.get_running_loop().create_connection(
-                    lambda: _Connection(where), host, port
-                )
-        except TimeoutError:
-            raise DeviceError(f"cannot connect to {where}: no answer. Check the host") from None
-        except (OSError, ValueError) as error:
-            number = getattr(error, "errno", None) or 0
-            cause = os.strerror(number) if number > 0 else error
-            raise DeviceError(f"cannot connect to {where}: {cause}") from None
-
-    async def exchange(self, request: Request) -> bytes:
-        if self._connection is None:
-            raise DeviceError("not connected")
         settings = self.settings
-        reply = await self._connection.ask(settings.unit_id, request.pdu, settings.timeout)
-        if not request.is_answered_by(reply):
-            raise DeviceError(
-                f"the reply to function {request.pdu[0]} at {request.table}:{request.start} "
-                "has the wrong length, function or address"
-            )
-        return reply
+        self._gateway = gateway = self._gateway or Gateway.at(settings.host, settings.port)
+        self.pace = gateway.paces.setdefault(settings.unit_id, Pace())
+        if gateway.users.keys() - {self}:
+            self.pace.check_rested(settings.timeout, _LONGEST_REST, self.stopping)
+        await gateway.join(self, settings)
 
     async def disconnect(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection:
-            connection.transport.abort()
-            await asyncio.sleep(0)  # the socket closes in the loop's next turn
+        if self._gateway:
+            await self._gateway.leave(self)
+
+    async def exchange(self, request: Request) -> bytes:
+        if (gateway := self._gateway) is None or self not in gateway.users:
+            raise DeviceError("not connected")
+        try:
+            reply = await self._ask_twice(gateway, request)
+        except NoAnswer as error:
+            raise self.pace.give_up(error) from None
+        if reply == request.pdu and not gateway.is_a_device:
+            await self._rule_out_echo(gateway, request)
+        gateway.is_a_device = True
+        self.pace.completed(request.pdu)
+        return reply
+
+    async def _ask_twice(self, gateway: Gateway, request: Request) -> bytes:
+        """Repeat a request once, if the first try may have failed through no fault of the unit."""
+        was_stopping, was_answering = self.stopping, self.pace.is_answering
+        try:
+            return await self._ask_gateway(gateway, request, may_add=True)
+        except (Closed, NoAnswer) as error:
+            first, others = error, list(gateway.connections)
+        # A gateway with too many connections closes one, or ignores the newest.
+        is_new = not (self._connection and self._connection.has_answered)
+        is_crowded = bool(others) and (isinstance(first, Closed) or is_new)
+        is_worth_it = was_answering or isinstance(first, Closed) or is_crowded
+        if self.stopping != was_stopping or self.pace.failures or not is_worth_it:
+            raise first
+        self.may_have_restarted = True
+        reply = await self._ask_gateway(gateway, request, may_add=False)
+        if is_crowded and self._connection in others:
+            gateway.add_no_more()
+        return reply
+
+    async def _ask_gateway(self, gateway: Gateway, request: Request, may_add: bool) -> bytes:
+        unit_id, timeout = self.settings.unit_id, self.settings.timeout
+        connection = await self._borrow(gateway, may_add)
+        try:
+            if (left := gateway.quiet_since + self.gap - time.monotonic()) > 0:
+                await asyncio.sleep(left)
+            sent_at = time.monotonic()
+            pause = sent_at - gateway.quiet_since
+            answer = await connection.ask(unit_id, request.pdu, timeout)
+            if answer is None:
+                if len(gateway.users) == 1 or sent_at - connection.answered_at > _RECENTLY:
+                    connection.close()
+                problem = f"{gateway.where} gave no answer for unit {unit_id} within {timeout:g} s"
+                if not connection.has_answered:
+                    problem += ". Check unit_id, or try connect_delay"
+            elif exception_in(answer[1:]) in (NO_GATEWAY_PATH, NO_ANSWER_BEHIND_GATEWAY):
+                problem = f"unit {unit_id}: {Refusal(answer[2])}"
+            else:
+                return self._checked(request, answer)
+        finally:
+            gateway.give_back(connection)
+        self.pace.missed(request.pdu, pause)
+        raise NoAnswer(problem, pause)
+
+    async def _borrow(self, gateway: Gateway, may_add: bool) -> Connection:
+        last, self._connection = self._connection, None
+        try:
+            self._connection = await gateway.borrow(self.settings.timeout, may_add)
+        except DeviceError as error:
+            if last and last.was_lost:
+                raise DeviceError(f"{gateway.where} closed the connection; {error}") from None
+            raise
+        return self._connection
+
+    def _checked(self, request: Request, answer: bytes) -> bytes:
+        if answer[0] != self.settings.unit_id:
+            fault = f"comes from unit {answer[0]}, not {self.settings.unit_id}. Check unit_id"
+        elif not request.is_answered_by(answer[1:]):
+            fault = "has the wrong length, function or address"
+        else:
+            return answer[1:]
+        raise DeviceError(
+            f"the reply to function {request.pdu[0]} at {request.table}:{request.start} {fault}"
+        )
+
+    async def _rule_out_echo(self, gateway: Gateway, request: Request) -> None:
+        """Send a read, which only an echo would copy. The unit need not answer it."""
+        read = read_request(request.table, request.start, 1)
+        connection = await gateway.borrow(self.settings.timeout, may_add=False)
+        try:
+            await asyncio.sleep(self.gap)
+            answer = await connection.ask(self.settings.unit_id, read.pdu, self.settings.timeout)
+        except Closed:
+            return
+        finally:
+            gateway.give_back(connection)
+        if answer and answer[1:] == read.pdu:
+            raise DeviceError(f"{gateway.where} only echoes what it is sent. Check the port")

@@ -1,60 +1,29 @@
-"""What Modbus TCP and RTU share: the keys, and reading and writing one unit's tags."""
+"""What all Modbus drivers share: reading and writing one unit's tags."""
 
+import asyncio
 import math
+import time
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-import pydantic
-
-from controller.driver import Device, DeviceError, DeviceSettings, Driver, Section, Tag
-from controller.errors import BadInput
-from controller.settings import Whole
-from controller.tags import Order, TagSettings
+from controller.driver import Device, DeviceError, Driver
 from io_drivers.modbus import messages
 from io_drivers.modbus.batches import Batch, plan_reads, plan_writes
-from io_drivers.modbus.fields import WRITABLE_TABLES, Field, check_overlaps, parse_address
-from io_drivers.modbus.messages import ILLEGAL_FUNCTION, Refusal, Request
+from io_drivers.modbus.fields import WRITABLE_TABLES, check_overlaps
+from io_drivers.modbus.messages import ACCEPTED, BUSY, ILLEGAL_FUNCTION, Refusal, Request
+from io_drivers.modbus.pace import Pace
+from io_drivers.modbus.settings import ModbusSettings, fields_by_unit
 from io_drivers.raw_numbers import check_safe_fits, clamping_warnings
 
 # After these, a smaller request may succeed.
 _BLAMES_A_REGISTER = (messages.ILLEGAL_ADDRESS, messages.ILLEGAL_VALUE, messages.DEVICE_FAILURE)
-
-
-class ModbusSettings(DeviceSettings):
-    unit_id: Annotated[Whole, pydantic.Field(ge=0, le=255)] = 1
-    word_order: Order = "big"
-    byte_order: Order = "big"
-    max_gap: Annotated[Whole, pydantic.Field(ge=0, le=123)] = 8
-    max_registers: Annotated[Whole, pydantic.Field(ge=1, le=125)] = 125
-    write_function: Literal["auto", "single", "multiple"] = "auto"
-
-    def complete(self, tag: TagSettings, section: Section) -> dict[str, object]:
-        try:
-            is_bit = parse_address(tag.address).is_bit
-        except BadInput:
-            return {}  # the driver reports it, with its place in the file
-        return {} if tag.type else {"type": "bool" if is_bit else "uint16"}
-
-    def heartbeat_tag(self) -> TagSettings:
-        tag = TagSettings(address=self.heartbeat or "")
-        return tag.changed(**self.complete(tag, "outputs"))
-
-    def fields(self, tags: Sequence[Tag]) -> list[Field]:
-        return [Field(tag, self.word_order, self.byte_order) for tag in tags]
-
+_BUSY_PAUSE = 0.05
+_LONGEST_BUSY_WAIT = 1.0
+# A link that is opened anew more often than this is merely closed whenever it is idle.
+_RARE_REOPENINGS = 3
 
 M = TypeVar("M", bound=ModbusSettings)
-
-
-def fields_by_unit(devices: Sequence[Device[Any]]) -> dict[int, tuple[list[Field], list[Field]]]:
-    """The inputs and outputs of each unit. Two devices may name one unit, to poll at two rates."""
-    units: dict[int, tuple[list[Field], list[Field]]] = {}
-    for device in devices:
-        inputs, outputs = units.setdefault(device.settings.unit_id, ([], []))
-        inputs += device.settings.fields(device.inputs)
-        outputs += device.settings.fields(device.outputs)
-    return units
 
 
 class ModbusUnit(Driver[M]):
@@ -75,6 +44,11 @@ class ModbusUnit(Driver[M]):
         self._writes = plan_writes(self.outputs, settings.max_registers)
         self._one_by_one: dict[Batch, bool] = {}
         self._has_mask_write = None if settings.write_function == "auto" else False
+        self._answers_reads: bool | None = None
+        self._asks_again_until = 0.0
+        self._openings_seen = self._reopenings = 0
+        self.pace = Pace()  # `connect` puts the unit's own here, which two devices may share
+        self.may_have_restarted = False  # a request had to be repeated
 
     @classmethod
     def check_together(cls, devices: Sequence[Device[Any]]) -> None:
@@ -82,16 +56,32 @@ class ModbusUnit(Driver[M]):
             check_overlaps(inputs, outputs)
 
     def warnings(self) -> list[str]:
-        return [text for f in self.outputs for text in clamping_warnings(f.tag, f.low, f.high)]
+        found = [text for f in self.outputs for text in clamping_warnings(f.tag, f.low, f.high)]
+        pauses = (len(self._reads) + len(self._writes)) * self.settings.request_gap
+        if pauses > max(self.device.period, self.settings.poll_period or 0.0):
+            found.append(
+                f"request_gap makes each poll last over {pauses:g} s. Set a longer poll_period"
+            )
+        return found
 
     @abstractmethod
     async def exchange(self, request: Request) -> bytes:
         """The PDU that answers this request, or `DeviceError`."""
 
+    @property
+    @abstractmethod
+    def openings(self) -> int:
+        """How often the link has been opened."""
+
+    @property
+    def gap(self) -> float:
+        return max(self.settings.request_gap, self.pace.gap)
+
     async def read(self) -> Sequence[float]:
+        self._begin()
         values = [math.nan] * len(self.inputs)
         position = 0
-        while position < len(self._reads):
+        while position < len(self._reads) and not self.stopping:
             batch = self._reads[position]
             try:
                 data = await self.fetch(batch.read)
@@ -106,37 +96,121 @@ class ModbusUnit(Driver[M]):
         return values
 
     async def write(self, values: Sequence[float]) -> Collection[str]:
-        refused: list[str] = []
-        position = 0
-        while position < len(self._writes):
-            batch = self._writes[position]
-            encoded = [field.encode(values[index]) for index, field in batch.members]
-            try:
-                if batch.members[0][1].address.bit is None:
-                    await self._write_registers(batch, b"".join(encoded))
-                else:
-                    await self._write_bits(batch, sum(map(int.from_bytes, encoded)))
-            except Refusal as refusal:
-                if self._split_or_blame(self._writes, position, refusal):
-                    continue
-                refused += [field.name for _, field in batch.members]
-            else:
-                for _, field in batch.members:
-                    self.problems.pop(field.name, None)
-            position += 1
-        return refused
+        self._openings_seen = self.openings
+        return await self._write(values, range(len(values)), doubted=False)
+
+    async def write_only(self, values: Sequence[float], wanted: Collection[int]) -> Collection[str]:
+        """The others are written too if the device may have lost them."""
+        if not (wanted or self.inputs):
+            await self._keep_in_touch()
+        reopened, self._openings_seen = self.openings != self._openings_seen, self.openings
+        self._reopenings += reopened
+        doubted = (reopened or self.may_have_restarted) and not self.stopping
+        if doubted and reopened and self._reopenings <= _RARE_REOPENINGS:
+            wanted = range(len(values))
+        return await self._write(values, wanted, doubted)
 
     async def fetch(self, request: Request) -> bytes:
         """The registers that a read request asks for, or `Refusal`."""
         return messages.registers_in(request, await self._ask(request))
 
+    def _begin(self) -> None:
+        self.is_busy, self._asks_again_until = False, 0.0
+
+    async def _write(
+        self, values: Sequence[float], wanted: Collection[int], doubted: bool
+    ) -> Collection[str]:
+        self._begin()
+        self.may_have_restarted = False
+        refused: list[str] = []
+        was_stopping, failure, position = self.stopping, None, 0
+        while position < len(self._writes) and self.stopping == was_stopping:
+            batch = self._writes[position]
+            try:
+                if any(index in wanted for index, _ in batch.members) or (
+                    doubted and not await self._holds(batch.start, batch.table, *batch.data(values))
+                ):
+                    await self._write_batch(batch, values)
+            except Refusal as refusal:
+                if self._split_or_blame(self._writes, position, refusal):
+                    continue
+                refused += [field.name for _, field in batch.members]
+            except DeviceError as error:
+                if not was_stopping:
+                    raise
+                failure = error  # one request that is ignored must not cost the other safe values
+            position += 1
+        if failure:
+            raise failure
+        return refused
+
+    async def _write_batch(self, batch: Batch, values: Sequence[float]) -> None:
+        data, mask = batch.data(values)
+        if batch.members[0][1].address.bit is None:
+            await self._write_registers(batch, data)
+        else:
+            await self._write_bits(batch, int.from_bytes(data), mask)
+        for _, field in batch.members:
+            self.problems.pop(field.name, None)
+
+    async def _keep_in_touch(self) -> None:
+        """Read a register, so that a unit with nothing to be written is missed when it goes."""
+        if self._answers_reads is False:
+            return
+        first = self._writes[0]
+        try:
+            await self.exchange(messages.read_request(first.table, first.start, 1))
+        except DeviceError:
+            if self._answers_reads:
+                raise
+            self._answers_reads = False
+        else:
+            self._answers_reads = True
+
     async def _ask(self, request: Request) -> bytes:
-        reply = await self.exchange(request)
-        if not reply[0] & messages.EXCEPTION_FLAG:
-            return reply
-        if reply[1] in (messages.NO_GATEWAY_PATH, messages.NO_ANSWER_BEHIND_GATEWAY):
-            raise DeviceError(f"unit {self.settings.unit_id}: {Refusal(reply[1])}")
-        raise Refusal(reply[1])
+        """The reply, after asking again while the device is busy."""
+        while (code := messages.exception_in(reply := await self.exchange(request))) is not None:
+            is_temporary = code == BUSY or (code == ACCEPTED and request.is_read)
+            if not (is_temporary and await self._wait_to_ask_again()):
+                raise Refusal(code)
+        return reply
+
+    async def _wait_to_ask_again(self) -> bool:
+        """False once a busy device has had its time in this poll."""
+        now = time.monotonic()
+        if not self._asks_again_until:
+            self._asks_again_until = now + min(self.settings.timeout, _LONGEST_BUSY_WAIT)
+        elif now > self._asks_again_until:
+            self.is_busy = True
+            return False
+        was_stopping = self.stopping
+        await asyncio.sleep(_BUSY_PAUSE)
+        return self.stopping == was_stopping
+
+    async def _store(self, request: Request, data: bytes, mask: int = 0xFFFF) -> None:
+        """Send a write, and see that it is done. It sets the bits of `mask` to `data`."""
+        try:
+            reply = await self._ask(request)
+        except Refusal as refusal:
+            if refusal.code != ACCEPTED:
+                raise
+            # The device has the request, so do not send it again: ask whether it is done.
+            while await self._holds(request.start, request.table, data, mask) is False:
+                if not await self._wait_to_ask_again():
+                    raise
+            return
+        if not request.pdu.startswith(reply):
+            stored, sent = int.from_bytes(reply[3:]), int.from_bytes(request.pdu[3:])
+            raise Refusal(0, f"the device answered with the value {stored}, not {sent}")
+
+    async def _holds(self, start: int, table: str, data: bytes, mask: int) -> bool | None:
+        """Whether the device's registers have these values. None if it will not tell."""
+        try:
+            held = await self.fetch(messages.read_request(table, start, len(data) // 2))
+        except Refusal as refusal:
+            return None if refusal.code in (ILLEGAL_FUNCTION, messages.ILLEGAL_ADDRESS) else False
+        masks = int.from_bytes(mask.to_bytes(2) * (len(data) // 2))
+        return int.from_bytes(held[: len(data)]) & masks == int.from_bytes(data)
 
     def _split_or_blame(self, plan: list[Batch], position: int, refusal: Refusal) -> bool:
         """True if the batch at `position` has made way for smaller ones."""
@@ -163,13 +237,14 @@ class ModbusUnit(Driver[M]):
         size = 2 if one_by_one else len(data)
         for at in range(0, len(data), size):
             start, part = batch.start + at // 2, data[at : at + size]
-            await self._ask(messages.write_request(batch.table, start, part, single=one_by_one))
+            request = messages.write_request(batch.table, start, part, single=one_by_one)
+            await self._store(request, part)
 
-    async def _write_bits(self, batch: Batch, bits: int) -> None:
-        mask = sum(field.mask for _, field in batch.members)
+    async def _write_bits(self, batch: Batch, bits: int, mask: int) -> None:
         if mask != 0xFFFF and self._has_mask_write is not False:
             try:
-                await self._ask(messages.mask_write_request(batch.start, mask, bits))
+                request = messages.mask_write_request(batch.start, mask, bits)
+                await self._store(request, bits.to_bytes(2), mask)
                 self._has_mask_write = True
                 return
             except Refusal as refusal:

@@ -8,6 +8,7 @@ FACES: Registry[Face] = Registry(
     {
         "modbus_tcp": "plant_emulator.faces.modbus:ModbusTcpFace",
         "modbus_rtu": "plant_emulator.faces.modbus:ModbusRtuFace",
+        "modbus_ascii": "plant_emulator.faces.modbus:ModbusAsciiFace",
         "opcua": "plant_emulator.faces.opcua:OpcUaFace",
         "arduino": "plant_emulator.faces.arduino:ArduinoFace",
         "firmata": "plant_emulator.faces.firmata:FirmataFace",

@@ -1,15 +1,19 @@
 """Plants as Modbus units, on a TCP port or a serial bus."""
 
 import asyncio
+import contextlib
+from collections.abc import Iterator
 
 from pymodbus.pdu import DecodePDU
 
-from io_drivers.modbus.bus import frame, is_frame
+from io_drivers.modbus.ascii import ASCII, frames_in
+from io_drivers.modbus.bus import RTU, is_frame
+from io_drivers.modbus.gateway import FRAMER, HEADER_SIZE, frame_size
 from io_drivers.modbus.messages import EXCEPTION_FLAG, NO_ANSWER_BEHIND_GATEWAY
-from io_drivers.modbus.tcp import FRAMER, HEADER_SIZE, frame_size
 from plant_emulator.faces.base import Face
 from plant_emulator.faces.listening import StreamServer
-from plant_emulator.faces.modbus_registers import TABLE_BY_FUNCTION, Registers, refusal
+from plant_emulator.faces.modbus_habits import emulated_units, habits_of
+from plant_emulator.faces.modbus_registers import TABLE_BY_FUNCTION, refusal
 from plant_emulator.faces.serial_port import SerialFace
 
 _THE_SERVER_ITSELF = (0, 255)
@@ -22,9 +26,11 @@ class ModbusTcpFace(Face):
     """One TCP port, with every unit that the file puts behind it."""
 
     _server: StreamServer | None = None
+    _connections = 0
 
     async def start(self) -> dict[str, object]:
-        self._registers = Registers(self.devices, self.terminals)
+        self._units = emulated_units(self.devices, self.terminals)
+        self._habits = habits_of(self.devices)
         self._server = StreamServer(self._serve)
         first = self.devices[0]
         port = await self._server.start(self.place, first.settings.port, first.name)
@@ -35,36 +41,80 @@ class ModbusTcpFace(Face):
             await self._server.stop()
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        while size := frame_size(header := await reader.readexactly(HEADER_SIZE)):
-            reply = await self._answer(header[6], await reader.readexactly(size - HEADER_SIZE))
-            writer.write(FRAMER.encode(reply, header[6], int.from_bytes(header[:2])))
-            await writer.drain()
+        if self._connections == self._habits.max_connections:
+            return
+        self._connections += 1
+        try:
+            if self._habits.connect_delay:
+                await _ignore(reader, self._habits.connect_delay)
+            while await self._serve_request(reader, writer):
+                await writer.drain()
+        finally:
+            self._connections -= 1
 
-    async def _answer(self, unit_id: int, pdu: bytes) -> bytes:
-        units = self._registers.units
-        if unit_id in _THE_SERVER_ITSELF and len(units) == 1:
-            (unit_id,) = units
-        if unit_id not in units:
+    async def _serve_request(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> bool:
+        async with asyncio.timeout(self._habits.idle_timeout):
+            header = await reader.readexactly(HEADER_SIZE)
+        if not (size := frame_size(header)):
+            return False
+        if reply := await self._answer(header[6], await reader.readexactly(size - HEADER_SIZE)):
+            writer.write(FRAMER.encode(reply, header[6], int.from_bytes(header[:2])))
+        return True
+
+    async def _answer(self, unit_id: int, pdu: bytes) -> bytes | None:
+        if unit_id in _THE_SERVER_ITSELF and len(self._units) == 1:
+            (unit_id,) = self._units
+        if unit_id not in self._units:
             return refusal(pdu[0], NO_ANSWER_BEHIND_GATEWAY)
-        return await self._registers.answer(unit_id, pdu)
+        return await self._units[unit_id].answer(pdu)
+
+
+async def _ignore(reader: asyncio.StreamReader, seconds: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while await reader.read(_LONGEST_RTU_FRAME):
+                pass
 
 
 class ModbusRtuFace(SerialFace):
     """One bus, with every unit that the file puts on it."""
 
+    _framing = RTU
+
     async def start(self) -> dict[str, object]:
-        self._registers = Registers(self.devices, self.terminals)
-        return await super().start() | {"parity": "N", "echo": False}  # a pty has neither
+        self._units = emulated_units(self.devices, self.terminals)
+        self._echoes = habits_of(self.devices).echo
+        # A pty has no parity, and the driver finds out by itself whether it echoes.
+        return await super().start() | {"parity": "N", "data_bits": 8, "echo": False}
 
     async def receive(self, received: bytearray) -> None:
+        for unit_id, pdu in self._requests(received):
+            if self._echoes:
+                self.send(self._framing.frame(unit_id, pdu))
+            if unit_id == _BROADCAST:
+                for unit in self._units.values():
+                    await unit.answer(pdu)
+            elif unit_id in self._units and (reply := await self._units[unit_id].answer(pdu)):
+                self.send(self._framing.frame(unit_id, reply))
+
+    def _requests(self, received: bytearray) -> Iterator[tuple[int, bytes]]:
+        """Takes the unit and PDU of each whole request out of the buffer."""
         while request := _take_request(received):
-            unit_id, pdu = request[0], request[1:-2]
-            if unit_id in self._registers.units:
-                self.send(frame(unit_id, await self._registers.answer(unit_id, pdu)))
-            elif unit_id == _BROADCAST:
-                for each in self._registers.units:
-                    await self._registers.answer(each, pdu)
+            yield request[0], request[1:-2]
         del received[:-_LONGEST_RTU_FRAME]
+
+
+class ModbusAsciiFace(ModbusRtuFace):
+    """The same bus, with frames as lines of text."""
+
+    _framing = ASCII
+
+    def _requests(self, received: bytearray) -> Iterator[tuple[int, bytes]]:
+        lines = bytes(received[: received.rfind(b"\n") + 1])
+        del received[: len(lines)]
+        return frames_in(lines)
 
 
 def _take_request(received: bytearray) -> bytes | None:

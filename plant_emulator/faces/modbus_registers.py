@@ -12,7 +12,7 @@ from pymodbus.pdu import DecodePDU
 from controller.driver import Device
 from io_drivers.modbus.fields import Field
 from io_drivers.modbus.messages import EXCEPTION_FLAG
-from io_drivers.modbus.unit import fields_by_unit
+from io_drivers.modbus.settings import fields_by_unit
 from plant_emulator.faces.base import Terminals
 
 TABLE_BY_FUNCTION = {

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 import threading
 
 import pytest
@@ -12,6 +13,7 @@ from tests.peers.programs import (
     libmodbus,
     node_opcua_client,
     node_opcua_server,
+    running,
     sketch_image,
     uno,
 )
@@ -65,6 +67,24 @@ def test_the_tank_cascade_runs_over_each_protocol_and_survives_crashes(tmp_path,
         assert "could NOT" not in controller.log
         assert "Traceback" not in controller.log
         wait_until(lambda: not any(map(is_running, family)))
+
+
+def test_the_tank_cascade_closes_over_modbus_ascii_against_pymodbus(tmp_path):
+    tank, log = ROOT / "tests" / "peers" / "ascii_tank.py", tmp_path / "valve"
+    with (
+        cable(tmp_path) as (near, far),
+        log.open("w") as out,
+        running(sys.executable, tank, far, SPEED, stdout=out),
+    ):
+        wait_until(log.read_text)
+        keys = {"port": near, "data_bits": 7, "parity": "E"}
+        file = cascade_over("modbus_ascii", keys, ("30001", "30003", "40001"))
+        with Controller(tmp_path, tomlkit.dumps(file)) as controller:
+            at_rest = {"level": 50, "flow": 40, "valve": 40}.items()
+            wait_until(lambda: all(abs((controller.get(k) or 0) - v) < 1 for k, v in at_rest))
+            assert controller.get("devices.rig.errors") == 0
+            assert controller.stop() == 0
+        assert log.read_text().split()[-1] == "0.0"
 
 
 def test_the_tclab_example_heats_its_emulated_board(tmp_path):

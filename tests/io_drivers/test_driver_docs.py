@@ -15,7 +15,7 @@ from tests.peers.programs import ROOT
 
 DOCS = ROOT / "docs" / "drivers"
 PAGES = {"modbus_tcp": "modbus", "modbus_rtu": "modbus", "gpio": "raspberry-pi"}
-PAGES["ds18b20"] = "one-wire"
+PAGES |= {"modbus_ascii": "modbus", "ds18b20": "one-wire"}
 
 
 def examples(page, language):

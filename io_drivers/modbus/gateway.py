@@ -1,0 +1,203 @@
+"""The connections to one host and port, which all units behind it share."""
+
+import asyncio
+import contextlib
+import math
+import os
+import time
+import weakref
+from typing import ClassVar, cast
+
+from pymodbus.framer import FramerSocket
+from pymodbus.pdu import DecodePDU
+
+from controller.driver import DeviceError
+from io_drivers.modbus.pace import Pace
+from io_drivers.modbus.settings import ModbusSettings
+
+HEADER_SIZE = 7
+FRAMER = FramerSocket(DecodePDU(is_server=False))
+
+_PATIENCE = 0.02  # for a connection in use, before one more is opened
+
+
+def frame_size(header: bytes) -> int:
+    """The size of the frame that starts with this header, or 0 if it is not Modbus TCP."""
+    length = int.from_bytes(header[4:6])
+    return 6 + length if header[2:4] == b"\0\0" and 2 <= length <= 254 else 0
+
+
+class Closed(DeviceError):
+    """The connection ended before the reply came."""
+
+
+class Connection(asyncio.BufferedProtocol):
+    """Carries one request at a time, and hands it the reply with its transaction id."""
+
+    def __init__(self, where: str) -> None:
+        self._where = where
+        self._chunk = bytearray(1024)  # a plain Protocol allocates 256 kB for every read
+        self._received = b""
+        self._transaction = 0
+        self._reply: asyncio.Future[bytes | None] | None = None
+        self.is_open = True
+        self.was_lost = self.in_use = False
+        self.answered_at = -math.inf
+
+    @property
+    def has_answered(self) -> bool:
+        return self.answered_at > -math.inf
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.was_lost = self.is_open
+        self.close()
+
+    def get_buffer(self, sizehint: int) -> bytearray:
+        return self._chunk
+
+    def buffer_updated(self, nbytes: int) -> None:
+        data = self._received + self._chunk[:nbytes]
+        while len(data) >= HEADER_SIZE:
+            if not (size := frame_size(data)):
+                self.close(DeviceError(f"{self._where} does not speak Modbus TCP. Check the port"))
+                return
+            if len(data) < size:
+                break
+            if int.from_bytes(data[:2]) == self._transaction:
+                self.answered_at = time.monotonic()
+                self._finish(data[HEADER_SIZE - 1 : size])
+            data = data[size:]
+        self._received = data
+
+    async def ask(self, unit_id: int, pdu: bytes, timeout: float) -> bytes | None:
+        """The reply's unit id and PDU, or None if there was none in time."""
+        if not self.is_open:
+            raise Closed(f"{self._where} closed the connection")
+        loop = asyncio.get_running_loop()
+        self._transaction = FRAMER.next_transaction_id(self._transaction)
+        self._transport.write(FRAMER.encode(pdu, unit_id, self._transaction))
+        self._reply = loop.create_future()
+        timer = loop.call_later(timeout, self._finish, None)
+        try:
+            return await self._reply
+        finally:
+            timer.cancel()
+
+    def close(self, error: DeviceError | None = None) -> None:
+        self.is_open = False
+        self._transport.abort()
+        if self._reply and not self._reply.done():
+            self._reply.set_exception(error or Closed(f"{self._where} closed the connection"))
+
+    def _finish(self, reply: bytes | None) -> None:
+        # After a stall, the answer and the timer come due together.
+        if self._reply and not self._reply.done():
+            self._reply.set_result(reply)
+
+
+class Gateway:
+    """Lends connections. It opens one more only when a slow unit holds the others up."""
+
+    _all: ClassVar[weakref.WeakValueDictionary[object, "Gateway"]] = weakref.WeakValueDictionary()
+
+    def __init__(self, host: str, port: int) -> None:
+        self.host, self.port = host, port
+        self.where = f"{host}:{port}"
+        self.paces: dict[int, Pace] = {}
+        self.users: dict[object, ModbusSettings] = {}
+        self.openings = 0
+        self.quiet_since = 0.0
+        self.is_a_device = False  # known to do more than echo
+        self._connections: list[Connection] = []
+        self._most = math.inf
+        self._queue = asyncio.Lock()
+        self._returned = asyncio.Event()
+
+    @classmethod
+    def at(cls, host: str, port: int) -> "Gateway":
+        key = (asyncio.get_running_loop(), host.lower(), port)
+        return cls._all.setdefault(key, cls(host, port))
+
+    @property
+    def connections(self) -> list[Connection]:
+        self._connections = [each for each in self._connections if each.is_open]
+        return self._connections
+
+    async def join(self, user: object, settings: ModbusSettings) -> None:
+        self.users[user] = settings
+        if settings.request_gap or settings.connect_delay:
+            self._most = 1  # another would break the gap, or hold everyone up for the delay
+        if not self.connections:
+            async with self._queue:
+                if not self.connections:
+                    await self._open(settings.timeout)
+
+    async def leave(self, user: object) -> None:
+        self.users.pop(user, None)
+        if not self.users:
+            for connection in self.connections:
+                connection.close()
+            await asyncio.sleep(0)  # the socket closes in the loop's next turn
+
+    async def borrow(self, timeout: float, may_add: bool) -> Connection:
+        """A connection for one request. `give_back` must follow."""
+        async with self._queue:
+            while self._needs_silence() and any(each.in_use for each in self.connections):
+                await self._wait(briefly=False)
+            while (free := next((c for c in self.connections if not c.in_use), None)) is None:
+                if not self._connections:
+                    await self._open(timeout)
+                elif not await self._wait(may_add and len(self._connections) < self._most):
+                    try:
+                        await self._open(timeout)
+                    except DeviceError:
+                        self.add_no_more()
+            free.in_use = True
+            return free
+
+    def give_back(self, connection: Connection) -> None:
+        connection.in_use = False
+        self.quiet_since = time.monotonic()
+        self._returned.set()
+
+    def add_no_more(self) -> None:
+        """Note that the gateway takes no more connections than it has now."""
+        self._most = min(self._most, max(len(self.connections), 1))
+
+    def _needs_silence(self) -> bool:
+        """True if a unit needs a gap, which requests side by side would break."""
+        return any(pace.learnt_gap for pace in self.paces.values())
+
+    async def _wait(self, briefly: bool) -> bool:
+        """True once a connection has been given back."""
+        self._returned.clear()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_PATIENCE if briefly else None):
+                await self._returned.wait()
+        return self._returned.is_set()
+
+    async def _open(self, timeout: float) -> None:
+        where, is_first = self.where, not self.connections
+        try:
+            async with asyncio.timeout(timeout):
+                _, connection = await asyncio.get_running_loop().create_connection(
+                    lambda: Connection(where), self.host, self.port
+                )
+        except TimeoutError:
+            raise DeviceError(f"cannot connect to {where}: no answer. Check the host") from None
+        except (OSError, ValueError) as error:
+            number = getattr(error, "errno", None) or 0
+            cause = os.strerror(number) if number > 0 else error
+            raise DeviceError(f"cannot connect to {where}: {cause}") from None
+        try:
+            await asyncio.sleep(max((s.connect_delay for s in self.users.values()), default=0))
+        except BaseException:
+            connection.close()
+            raise
+        if not connection.is_open:
+            raise Closed(f"{where} closed the connection at once. It may have too many")
+        self._connections.append(connection)
+        self.openings += is_first
