@@ -14,7 +14,7 @@ from serial.tools.list_ports import comports
 from controller.driver import Device, DeviceError, Driver, Tag
 from controller.tags import InputSettings
 from io_drivers import DRIVERS
-from io_drivers.modbus.hints import hints_for
+from io_drivers.modbus.hints import connect_delay_hints, hints_for, link_hints
 from io_drivers.modbus.unit import ModbusUnit
 
 
@@ -47,6 +47,7 @@ class DeviceReport:
     error: str = ""
     round_trip_ms: float | None = None
     readings: list[Reading] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
 
 
 def serial_ports() -> list[Port]:
@@ -69,7 +70,22 @@ async def probe(links: Sequence[Sequence[Device[Any]]]) -> list[DeviceReport]:
     async def in_turn(devices: Sequence[Device[Any]]) -> list[DeviceReport]:
         return [await _probe(DRIVERS[device.settings.driver](device)) for device in devices]
 
-    return [report for link in await asyncio.gather(*map(in_turn, links)) for report in link]
+    reports = [report for link in await asyncio.gather(*map(in_turn, links)) for report in link]
+    _compensate(reports, {t.name: t for link in links for device in link for t in device.inputs})
+    return reports
+
+
+def _compensate(reports: list[DeviceReport], tags: dict[str, Tag]) -> None:
+    """Judge each thermocouple again, now that its cold junction has been read."""
+    values = {r.name: r.value for d in reports for r in d.readings if r.quality == "good"}
+    for report in reports:
+        for place, reading in enumerate(report.readings):
+            tag = tags[reading.name]
+            assert isinstance(tag.settings, InputSettings)
+            if (junction := tag.settings.cold_junction_input) and not math.isnan(reading.raw):
+                problem = "" if junction in values else f"its cold junction, {junction}, is bad"
+                temperature = values.get(junction, math.nan)
+                report.readings[place] = _judged(tag, reading.raw, report, problem, temperature)
 
 
 async def _probe(driver: Driver[Any]) -> DeviceReport:
@@ -89,20 +105,29 @@ async def _probe(driver: Driver[Any]) -> DeviceReport:
         if isinstance(driver, ModbusUnit):
             for reading, place in zip(report.readings, driver.inputs, strict=True):
                 reading.hints = await hints_for(driver, place, reading.raw)
+            report.hints = await link_hints(driver)
     except Exception as error:  # a plug-in's bug should not hide the other devices
         report.error = str(error) if isinstance(error, DeviceError | OSError) else repr(error)
         report.readings = [_judged(tag, math.nan, report, "") for tag in device.inputs]
+        if isinstance(driver, ModbusUnit) and isinstance(error, DeviceError):
+            report.hints = await connect_delay_hints(driver)
     finally:
         await driver.disconnect()
         await driver.release()
     return report
 
 
-def _judged(tag: Tag, raw: float, device: DeviceReport, problem: str) -> Reading:
+def _judged(
+    tag: Tag, raw: float, device: DeviceReport, problem: str, junction: float = math.nan
+) -> Reading:
     settings = tag.settings
     assert isinstance(settings, InputSettings)
-    value, (low, high) = settings.to_value(raw), settings.plausible
+    value, (low, high) = settings.to_value(raw, junction), settings.plausible
     good = low <= value <= high
+    if raw in settings.bad_raws:
+        value, good, problem = math.nan, False, "the device sends one of its bad_values"
+    if math.isnan(value) and math.isfinite(raw) and not problem:
+        problem = "beyond the sensor's curve"
     if not good and not problem:
         problem = "no reading" if math.isnan(raw) else "far outside its range"
     return Reading(

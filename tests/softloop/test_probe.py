@@ -2,13 +2,16 @@ import asyncio
 import json
 import subprocess
 import sys
+import termios
+import tomllib
 
 import pytest
 
 from softloop.cli import main
 from softloop.config.loader import loads
 from tests.peers.bench import Wires, emulated, file_text, scripted_port
-from tests.peers.programs import libmodbus
+from tests.peers.moody_device import Habits, MoodyDevice
+from tests.peers.programs import cable, libmodbus
 from tests.support import free_port
 
 
@@ -70,6 +73,66 @@ async def test_garbled_replies_hint_at_the_baud_rate(probe, tmp_path):
     assert status == 1
     assert "baud" in result["devices"]["rig"]["error"]
     assert (result["inputs"]["level"]["raw"], result["inputs"]["level"]["quality"]) == (None, "bad")
+
+
+@pytest.mark.parametrize(
+    ("link", "habits", "hint"),
+    [
+        ("rtu", Habits(gap=0.05), "Set request_gap = "),
+        ("tcp", Habits(deaf_for=1), "connect_delay = "),
+    ],
+)
+async def test_hints_at_the_keys_for_a_devices_habits(probe, link, habits, hint):
+    async with MoodyDevice(link, habits) as peer:
+        text = file_text(peer.keys | {"timeout": 0.3}, {"level": "input:0"}, {"heat": "holding:0"})
+        assert hint in (await asyncio.to_thread(probe, text))[1]
+        assert {pdu[0] for _, pdu in peer.requests} == {4}
+
+
+async def test_a_unit_with_only_outputs_is_asked_whether_it_is_there(probe):
+    async with MoodyDevice("rtu", Habits(echo=True), units=()) as peer:
+        text = file_text(peer.keys | {"timeout": 0.1, "retries": 0}, {}, {"heat": "holding:0"})
+        assert "only the adapter's echo" in (await asyncio.to_thread(probe, text))[1]
+
+
+def test_one_of_the_bad_values_is_no_reading(probe, modbus):
+    text = file_text(modbus[0], {"level": {"address": "input:0", "bad_values": [1000]}}, {})
+    status, result = probe(text, "--json")
+    reading = result["inputs"]["level"]
+    assert (status, reading["raw"], reading["value"], reading["hints"]) == (1, 1000, None, [])
+
+
+@pytest.mark.parametrize("link", ["rtu", "ascii"])
+async def test_the_search_finds_the_baud_rate_and_the_units_and_only_reads(capsys, link):
+    async with MoodyDevice(link, Habits(echo=True), units=(3, 5)) as peer:
+        peer.baud = termios.B19200
+        command = ["probe", "--search", peer.keys["port"], "--units", "3-5", "--timeout", "0.15"]
+        assert await asyncio.to_thread(main, command) == 0
+    tables = tomllib.loads(capsys.readouterr().out)["devices"].values()
+    found = [(table["driver"], table["baud"], table["unit_id"]) for table in tables]
+    assert found == [(f"modbus_{link}", 19200, 3), (f"modbus_{link}", 19200, 5)]
+    assert {pdu[0] for _, pdu in peer.requests} == {3}
+
+
+def test_the_search_finds_libmodbus(tmp_path, capsys):
+    with cable(tmp_path) as (near, far), libmodbus("rtu", far):
+        assert main(["probe", "--search", near, "--baud", "19200", "--units", "1", "--json"]) == 0
+        assert [keys["unit_id"] for keys in json.loads(capsys.readouterr().out)["found"]] == [1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--search absent", "no such port"),
+        ("--search absent --units 0-5", "--units"),
+        ("--search absent --baud 0", "--baud"),
+        ("--search absent --timeout soon", "--timeout"),
+        ("--baud 9600", "--search"),
+    ],
+)
+def test_a_search_that_cannot_be_made_is_bad_input(capsys, options, message):
+    assert main(["probe", *options.split()]) == 2
+    assert message in capsys.readouterr().err
 
 
 async def test_an_arduino_is_read_without_a_write(probe, tmp_path):
