@@ -18,6 +18,7 @@ DRIVERS: Registry[Driver[Any]] = Registry(
         "gpio": "io_drivers.gpio:Gpio",
         "ds18b20": "io_drivers.ds18b20:Ds18b20",
         "iio": "io_drivers.iio.driver:Iio",
+        "text": "io_drivers.text.driver:TextDevice",
     },
     entry_points="softloop.drivers",
 )

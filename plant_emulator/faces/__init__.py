@@ -16,6 +16,7 @@ FACES: Registry[Face] = Registry(
         "gpio": "plant_emulator.faces.gpio:GpioFace",
         "ds18b20": "plant_emulator.faces.ds18b20:Ds18b20Face",
         "iio": "plant_emulator.faces.iio:IioFace",
+        "text": "plant_emulator.faces.text:TextFace",
     },
     entry_points="softloop.faces",
 )

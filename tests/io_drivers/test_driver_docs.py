@@ -30,7 +30,7 @@ def test_every_driver_has_a_face_and_each_of_its_keys_is_documented(name):
 
 
 @pytest.mark.parametrize(
-    "page", ["modbus", "opcua", "arduino", "firmata", "raspberry-pi", "one-wire", "iio"]
+    "page", ["modbus", "opcua", "arduino", "firmata", "raspberry-pi", "one-wire", "iio", "text"]
 )
 def test_the_example_files_load(page):
     for example in examples(page, "toml"):
