@@ -95,6 +95,24 @@ async def test_a_unit_with_only_outputs_is_asked_whether_it_is_there(probe):
         assert "only the adapter's echo" in (await asyncio.to_thread(probe, text))[1]
 
 
+def test_a_thermocouple_is_shown_with_its_cold_junction(probe, modbus):
+    # Type K gives 4.096 mV at 100 degrees and 1.000 mV at 25. The registers hold 1000 and 1001.
+    sensor = {"type": "thermocouple_k", "scale": 0.003096, "cold_junction": "room"}
+    room = {"address": "input:1", "range": [0, 50], "raw_range": [0, 2002]}
+    inputs = {"oven": {"address": "input:0", "sensor": sensor}, "room": room}
+    status, result = probe(file_text(modbus[0], inputs, {}), "--json")
+    assert (status, result["inputs"]["oven"]["value"]) == (0, pytest.approx(100, abs=0.1))
+
+
+def test_lists_the_kernels_chips(tmp_path, monkeypatch, capsys):
+    (chip := tmp_path / "iio:device0").mkdir()
+    (chip / "name").write_text("ads1115\n")
+    (chip / "in_voltage0_raw").write_text("0\n")
+    monkeypatch.setattr("io_drivers.iio.chips.FOLDERS", (str(tmp_path),))
+    assert main(["probe"]) == 0
+    assert ["iio", "ads1115"] in [line.split()[:2] for line in capsys.readouterr().out.splitlines()]
+
+
 def test_one_of_the_bad_values_is_no_reading(probe, modbus):
     text = file_text(modbus[0], {"level": {"address": "input:0", "bad_values": [1000]}}, {})
     status, result = probe(text, "--json")
