@@ -92,7 +92,7 @@ def trip_interlocks(program: Program, among: Collection[str]) -> list[str]:
 
 
 def adopt(
-    program: Program, saved: Checkpoint, after: After, stopped_for: float = 300.0
+    program: Program, saved: Checkpoint, after: After, stopped_for: float = 86400.0
 ) -> list[str]:
     """Load a checkpoint into a fresh program. Returns lines that say what came from where.
 
