@@ -52,8 +52,8 @@ class Heater(socketserver.ThreadingTCPServer):
 
     daemon_threads = allow_reuse_address = True
 
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), _Connection)
+    def __init__(self, port=0):
+        super().__init__(("127.0.0.1", port), _Connection)
         self.text = FILE.format(port=self.server_address[1])
         self.temperature = 20
         self.registers = {0: SAFE}

@@ -14,6 +14,7 @@ class Outputs:
         self.left_on = set(left_on)  # devices that may hold a value of ours
         self.are_safe = not left_on
         self.scan_has_tried = False
+        self._scan_missed_some = False
         self._config = config
         self._devices: Devices | None = None
         self._writing: asyncio.Task[None] | None = None
@@ -35,20 +36,30 @@ class Outputs:
         """`absent` are the devices that this scan never reached."""
         self.scan_has_tried = True
         self._note(unsafe, absent)
+        self._scan_missed_some = not self.left_on.isdisjoint(absent)
 
-    async def make_safe(self) -> None:
+    async def make_safe(self, patience: float | None = None) -> None:
         """The write goes on if its caller is cancelled, and the next caller waits for it."""
         if not self.are_safe and (self._writing is None or self._writing.done()):
-            self._writing = asyncio.create_task(self._write())
+            self._writing = asyncio.create_task(self._write(patience))
         if self._writing is not None:
             await asyncio.shield(self._writing)
+
+    async def finish(self) -> None:
+        """The last write, unless the scan has spent its patience on every device that matters."""
+        if self._writing is not None:
+            await self._writing  # it may have had little patience
+        if not self.scan_has_tried or self._scan_missed_some:
+            await self.make_safe()
 
     async def release(self) -> None:
         if self._devices is not None:
             await self._devices.release()
 
-    async def _write(self) -> None:
-        self._note(await self._own_devices().go_safe(), absent=())
+    async def _write(self, patience: float | None) -> None:
+        unsafe = await self._own_devices().go_safe(patience)
+        # Unless the scan said what it reached, it may have driven any of them.
+        self._note(unsafe, absent=unsafe if self.scan_has_tried else ())
 
     def _note(self, unsafe: list[str], absent: Collection[str]) -> None:
         self.are_safe = not unsafe

@@ -34,6 +34,7 @@ _GATEWAY_PATIENCE = 5.0
 _EMULATOR_PATIENCE = 5.0
 _CONNECT_PATIENCE = 5.0  # for a scan that is built to begin scanning
 _UNSAFE_START = 3.0  # how long outputs that were left on may wait for the scan
+_SAFE_BEFORE_RESTART = 3.0  # how long one dead device may keep the others without control
 _BEAT_EVERY = 0.5
 
 
@@ -132,7 +133,7 @@ class Supervisor:
             why = await scan.watch(lambda: self._settings.watchdog)
             await scan.kill()
             log.error("the scan %s: writing the safe values", why)
-            await self.outputs.make_safe()
+            await self.outputs.make_safe(_SAFE_BEFORE_RESTART)
             self.summary.scan_ended()
             failures.append(time.monotonic())
             while failures[0] < failures[-1] - self._settings.restart_window:
@@ -159,8 +160,7 @@ class Supervisor:
             )
         )
         if not await scan.reaches(self._built, _UNSAFE_START):
-            if self._started_at is None:
-                await self.outputs.make_safe()
+            await self.outputs.make_safe()
             if not await scan.reaches(self._built):
                 return False
         await self.outputs.hand_to_scan()
@@ -264,8 +264,7 @@ class Supervisor:
             scan.send(messages.Stop())
             await scan.watch(lambda: self._settings.watchdog)
             await scan.kill()
-        if not self.outputs.scan_has_tried:
-            await self.outputs.make_safe()
+        await self.outputs.finish()
         await self._children.stop(10.0)
         await self._keeper.close()
         await self.outputs.release()

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.heater import DRIVEN, SAFE
+from tests.heater import DRIVEN, SAFE, Heater
 from tests.support import Controller, Process, is_running, softloop, wait_until
 
 KILL, STOP = signal.SIGKILL, signal.SIGSTOP
@@ -156,6 +156,19 @@ def test_safe_needs_only_the_outputs_and_runs_no_code(tmp_path, heater, monkeypa
     partly = softloop("safe", file)
     assert (partly.returncode, heater.power) == (2, 8000)
     assert 'rig.toml:2: outputs.fan.device: no device named "absent"' in partly.stderr
+
+
+def test_a_stop_insists_on_a_device_that_an_unclean_end_left_on(tmp_path, heater):
+    with driving(tmp_path, heater, heater.text):
+        pass
+    heater.shutdown()
+    heater.server_close()
+    with Controller(tmp_path) as controller:
+        controller.process.terminate()
+        controller.wait_for_log("could NOT be written")  # the scan, which never reached it
+        with Heater(heater.server_address[1]) as returned:
+            assert (controller.process.wait(60), returned.writes) == (0, [SAFE])
+    assert not (controller.state / "driving").exists()
 
 
 def test_outputs_that_may_be_on_outrank_every_other_error(tmp_path, heater):
