@@ -3,22 +3,31 @@
 import argparse
 from pathlib import Path
 
-from controller.durations import SECONDS_PER_UNIT
 from softloop.commands.common import add_json, duration, number, print_json
-from softloop.formatting import format_table
+from softloop.formatting import format_table, printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("log", type=Path, help="CSV, TSV, space-aligned text or xlsx")
+    add("log", type=Path, help="a table as text, a serial capture, .xlsx or .mat")
     add("--time", metavar="C", help="the time column: a name, or a position from 1")
     add("--input", metavar="C", help="the plant's input (the controller's output)")
     add("--output", metavar="C", help="the plant's output (the measurement)")
+    add(
+        "--disturbance",
+        action="append",
+        default=[],
+        metavar="C",
+        help="a measured disturbance, which gets a model of its own; may be repeated",
+    )
+    add("--from", dest="since", metavar="T", help="skip earlier rows: a duration or a timestamp")
+    add("--until", metavar="T", help="skip later rows")
     add("--period", type=duration, metavar="T", help="time between rows, if no column has it")
     add(
         "--kind",
         default="auto",
-        help="fopdt, sopdt, inverse-response, integrating or integrating-lag "
+        help="fopdt, sopdt, inverse-response, integrating, integrating-lag or "
+        "integrating-inverse "
         "(default: the simplest that is adequate)",
     )
     add(
@@ -27,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="rest or moving: the plant's state at the first row (default: decided from the data)",
     )
     add("--input-before", type=number, metavar="U", help="the input before the first row")
-    add("--time-unit", choices=SECONDS_PER_UNIT, help="of the time column (default: its header's)")
+    add("--time-unit", metavar="U", help="of the time column (default: its header's)")
     add("--decimal", choices=["point", "comma"], help="for files where 1,234 is ambiguous")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--plot", type=Path, metavar="OUT", help="draw the fit (.png, .svg or .pdf)")
@@ -50,17 +59,25 @@ def run(args: argparse.Namespace) -> int:
         decimal=args.decimal,
         sheet=args.sheet,
         plot=args.plot,
+        disturbances=args.disturbance,
+        since=args.since,
+        until=args.until,
     )
+    models = {name: str(model) for name, model in result.disturbance_models.items()}
     if args.json:
-        values = {key: value for key, value in vars(result).items() if key != "fitted"}
-        print_json(values | {"model": str(result.model)})
+        bulky = ("fitted", "disturbance", "allowed")
+        values = {key: value for key, value in vars(result).items() if key not in bulky}
+        print_json(values | {"model": str(result.model), "disturbance_models": models})
         return 0
     rows = [("model", str(result.model)), ("kind", result.kind)]
     for name, error in result.uncertainty.items():
         unit = " s" if name != "gain" else " per s" if result.model.integrators else ""
         rows.append((name.replace("_", " "), f"{getattr(result, name):.4g} ± {error:.2g}{unit}"))
-    rows.append(("fit", f"{result.fit_percent:.1f} %"))
-    print(*result.notes, "", format_table(rows), sep="\n")
+    rows += [(f"from {name}", model) for name, model in models.items()]
+    rows += [("fit", f"{result.fit_percent:.1f} %"), ("trust", result.trust)]
+    print(*map(printable, result.notes), "", format_table(rows), sep="\n")
+    if result.trust == "good":
+        print(result.reason, result.advice)
     for warning in result.warnings:
-        print(f"warning: {warning}")
+        print(f"warning: {printable(warning)}")
     return 0

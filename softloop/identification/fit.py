@@ -1,6 +1,6 @@
-"""Fits a model to the samples of a test, chooses its kind, and judges the result."""
+"""From the samples of a test to a model and a verdict on it."""
 
-import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,9 +10,14 @@ from controller.durations import format_duration
 from controller.errors import BadInput, did_you_mean
 from controller.transfer_function import TransferFunction
 from softloop.identification.cells import Floats
+from softloop.identification.choice import Choice
+from softloop.identification.evidence import plateau
 from softloop.identification.kinds import KINDS, Kind
-from softloop.identification.least_squares import Candidate, covariance, distinctness, fit_kind
+from softloop.identification.least_squares import Fit
+from softloop.identification.models import longest_lag, model_of, uncertainty
 from softloop.identification.record import Record, prepare
+from softloop.identification.search import Search
+from softloop.identification.verdict import GOOD, Finding, Judge, Trust
 
 STARTS = ("auto", "rest", "moving")
 
@@ -23,7 +28,9 @@ class Identification:
 
     `gain` is the slope if the model integrates. `time_constant` is the longest lag, 1/w0 for an
     oscillation, and None for a pure integrator. `uncertainty` holds one standard error for each of
-    the three. `fitted` is the model's output at the test's times.
+    the three. `fitted` is the models' output at the test's times, and `disturbance` what drift,
+    loads and wander add to it. `loads` holds the times at which unlogged steps show in the output,
+    `allowed` the models that the data cannot rule out, and `noise` the output's fast scatter.
     """
 
     model: TransferFunction
@@ -36,6 +43,14 @@ class Identification:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     fitted: Floats = field(repr=False, compare=False)
+    trust: Trust
+    reason: str
+    advice: str
+    disturbance_models: dict[str, TransferFunction]
+    loads: tuple[float, ...]
+    noise: float
+    disturbance: Floats = field(repr=False, compare=False)
+    allowed: tuple[TransferFunction, ...] = field(repr=False, compare=False)
 
 
 def fit_model(
@@ -46,119 +61,131 @@ def fit_model(
     kind: str = "auto",
     start: str = "auto",
     input_before: float | None = None,
+    disturbances: Mapping[str, ArrayLike] | None = None,
+    setpoint: ArrayLike | None = None,
+    for_feedback: bool = False,
 ) -> Identification:
-    """Fit samples in which each input holds until the next one. NaN marks a missing value."""
+    """Fit samples in which each input holds until the next one. NaN marks a missing value.
+
+    `disturbances` are further inputs, by name. `setpoint` only informs the verdict. With
+    `for_feedback`, the verdict asks for no more than tuning needs, so not for the final level.
+    """
     for word, known, what in ((kind, ["auto", *KINDS], "kind of model"), (start, STARTS, "start")):
         if word not in known:
             raise BadInput(f'no {what} named "{word}".{did_you_mean(word, known)}')
-    record = prepare(time, input, output, input_before)
-    names = list(KINDS) if kind == "auto" else [kind]
-    candidates = {name: _fit_with_start(record, KINDS[name], start) for name in names}
-    name = _simplest_adequate(candidates)
-    best = candidates[name]
+    names = list(disturbances or {})
+    record = prepare(time, input, output, input_before, disturbances or {})
+    kinds = list(KINDS.values()) if kind == "auto" else [KINDS[kind]]
+    search, end_stop = _search(record, kinds, start)
+    choice = Choice(search, kinds)
+    fit = choice.fit
+    findings = Judge(choice, for_feedback, _is_flat(setpoint), end_stop).findings()
+    verdict: Finding = findings[0] if findings else GOOD
 
-    gain = best.gain * record.output_scale / record.input_scale
-    shape = best.kind.model(best.shape).slowed(record.length)
-    if best.kind.integrates:
-        gain /= record.length
-        shape = TransferFunction(shape.numerator, [c / record.length for c in shape.denominator])
-    dead_time = float(best.dead_time * record.length) if best.dead_time > record.step / 1e3 else 0.0
-    lag = _longest_lag(best.shape) * record.length if best.kind.has_lag else None
-    uncertainty = _uncertainty(record, best, gain)
-    notes = ["Start: at rest." if best.at_rest else "Start: not at rest, so the state is fitted."]
-    if len(candidates) > 1:
-        fits = ", ".join(f"{n} {100 * (1 - c.error):.1f} %" for n, c in candidates.items())
-        notes.append(f"Fit of each kind: {fits}.")
-    scaled_time = np.maximum(
-        (np.asarray(time, float) - record.start) / record.length, record.time[0]
-    )
+    model, plant = model_of(fit), fit.candidate.plant
+    lag = longest_lag(plant.shape, plant.kind.integrates) if plant.kind.has_lag else None
+    # An integrator that is out of balance drifts from the first row on: that is its state.
+    is_unbalanced = plant.kind.integrates and _drifts(fit) and search.starts_moving
+    scaled_time = (np.asarray(time, float) - record.start) / record.length
+    fitted, disturbance = _split(fit, np.maximum(scaled_time, record.time[0]), is_unbalanced)
+    missed = fit.record.output - _split(fit, fit.record.time, is_unbalanced)[0]
+    is_resting = fit.candidate.at_rest and not is_unbalanced
     return Identification(
-        model=(shape * gain).with_delay(dead_time),
-        kind=name,
-        gain=gain,
-        time_constant=lag,
-        dead_time=dead_time,
-        fit_percent=100 * (1 - best.error),
-        uncertainty=uncertainty,
-        warnings=(*record.warnings, *_doubts(record, best, gain, lag, uncertainty)),
-        notes=tuple(notes),
-        fitted=best.predict(record, scaled_time) * record.output_scale + record.output_mean,
+        model=model,
+        kind=next(name for name in KINDS if KINDS[name] is plant.kind),
+        gain=model.gain,
+        time_constant=None if lag is None else lag * record.length,
+        dead_time=model.delay,
+        fit_percent=100 * float(1 - missed.std() / fit.record.output.std()),
+        uncertainty=uncertainty(fit),
+        warnings=(
+            *record.warnings,
+            *(f"{finding.reason} {finding.advice}" for finding in findings),
+            *(_remarks(search.best, names) if verdict.trust != "unusable" else ()),
+        ),
+        notes=(
+            "Start: at rest." if is_resting else "Start: not at rest, so the state is fitted.",
+            *_describe_disturbance(fit, is_unbalanced),
+        ),
+        fitted=fitted * record.output_scale + record.output_mean,
+        trust=verdict.trust,
+        reason=verdict.reason,
+        advice=verdict.advice,
+        disturbance_models={name: model_of(fit, index) for index, name in enumerate(names, 1)},
+        loads=tuple(sorted(load.time * record.length for load in fit.candidate.loads)),
+        noise=search.best.variance**0.5 * record.output_scale,
+        disturbance=disturbance * record.output_scale,
+        allowed=(model, *choice.allowed),
     )
 
 
-def _fit_with_start(record: Record, kind: Kind, start: str) -> Candidate:
-    if start != "auto":
-        return fit_kind(record, kind, at_rest=start == "rest")
-    resting, moving = fit_kind(record, kind, at_rest=True), fit_kind(record, kind, at_rest=False)
-    # After one early step, a decaying initial state looks just like the response, and fitting
-    # both gives a better fit with a meaningless gain.
-    share = distinctness(record, moving)
-    ratio = moving.error / resting.error if resting.error > 1e-3 else 1.0
-    is_evident = ratio < 0.3 and share > 0.01 and moving.gain * resting.gain > 0
-    return moving if is_evident or (ratio < 0.85 and share > 0.1) else resting
+def _drifts(fit: Fit) -> bool:
+    """A wandering slope has a first value too, but that is no steady drift."""
+    return fit.candidate.drifts and fit.candidate.wander.order < 2
 
 
-def _simplest_adequate(candidates: dict[str, Candidate]) -> str:
-    integrating = {name: c.error for name, c in candidates.items() if c.kind.integrates}
-    settling = {name: c.error for name, c in candidates.items() if not c.kind.integrates}
-    # A long enough lag imitates an integrator, so a tie goes to the integrator.
-    rival = min(settling.values(), default=math.inf)
-    is_tie = min(integrating.values(), default=math.inf) <= rival + 0.02 * min(rival, 0.5) + 1e-3
-    errors = integrating if is_tie else settling
-    least = min(errors.values())
-    # More parameters always fit a little better. They must halve the error, or win 5 points.
-    allowed = least + min(max(least, 0.005), 0.05)
-    return next(name for name, error in errors.items() if error <= allowed)
+def _is_flat(setpoint: ArrayLike | None) -> bool | None:
+    values = np.asarray([] if setpoint is None else setpoint, dtype=float)
+    values = values[np.isfinite(values)]
+    return not np.ptp(values) if len(values) else None
 
 
-def _longest_lag(shape: Floats) -> float:
-    damping = max(shape[1], 1.0) if len(shape) > 1 else 1.0
-    return float(shape[0] * (damping + math.sqrt(damping**2 - 1)))
+def _search(record: Record, kinds: Sequence[Kind], start: str) -> tuple[Search, float | None]:
+    """Also the sensor's end stop, if the rest of the log says that the plant went past one."""
+    if (flat := plateau(record)) is not None:
+        search, stop = Search(record.only(~flat), kinds, start), record.output[flat][0]
+        beyond = np.sign(stop) * (sum(_split(search.best, record.time[flat], False)) - stop)
+        if np.max(beyond) > max(0.05 * np.ptp(record.output), 3 * search.best.error):
+            return search, float(stop * record.output_scale + record.output_mean)
+    return Search(record, kinds, start), None
 
 
-def _uncertainty(record: Record, best: Candidate, gain: float) -> dict[str, float]:
-    matrix = covariance(record, best)
-    errors = np.sqrt(np.abs(np.diag(matrix)))
-    result = {"gain": float(errors[-1] * abs(gain / best.gain)) if best.gain else math.inf}
-    if count := len(best.shape):
-        lag = _longest_lag(best.shape)
-        slopes = np.array([_longest_lag(best.shape * (1 + 0.01 * e)) - lag for e in np.eye(count)])
-        variance = slopes @ matrix[:count, :count] @ slopes / 0.01**2
-        result["time_constant"] = math.sqrt(abs(variance)) * record.length
-    return result | {"dead_time": float(errors[-2] * record.length)}
+def _split(fit: Fit, time: Floats, is_unbalanced: bool) -> tuple[Floats, Floats]:
+    """The output that inputs and start explain, and the disturbance, which averages zero."""
+    record, candidate = fit.record, fit.candidate
+    foreign = np.zeros(len(fit.weights), bool)
+    foreign[len(candidate.paths) :][: len(candidate.loads)] = True
+    foreign[-1] = candidate.drifts and not is_unbalanced
+    own, added = np.where(foreign, 0, fit.weights), np.where(foreign, fit.weights, 0)
+    offset = np.mean(record.output - own @ fit.terms)
+    wander = candidate.wander.estimate(record.output - fit.weights @ fit.terms)
+    terms = candidate.terms(record, time)
+    disturbance = added @ terms + np.interp(time, record.time, wander)
+    return own @ terms + offset, disturbance - np.mean(added @ fit.terms + wander)
 
 
-def _doubts(
-    record: Record, best: Candidate, gain: float, lag: float | None, errors: dict[str, float]
-) -> list[str]:
-    doubts = []
-    if best.error > 0.3:
-        doubts.append(
-            f"The model explains little of the output (fit {100 * (1 - best.error):.0f} %). "
-            "Check the columns, or repeat the test with larger steps and no disturbances."
+def _describe_disturbance(fit: Fit, is_unbalanced: bool) -> Iterator[str]:
+    record, candidate = fit.record, fit.candidate
+    times = sorted(load.time * record.length for load in candidate.loads)
+    parts = [f"a load at {format_duration(float(f'{time:.3g}'))}" for time in times]
+    if candidate.wander.order:
+        parts.append("a slow wander")
+    elif candidate.drifts and not is_unbalanced:
+        parts.append("a drift")
+    if parts:
+        size = np.ptp(_split(fit, record.time, is_unbalanced)[1]) * record.output_scale
+        yield (
+            f"Disturbance: {' and '.join(parts)}, moving the output by {size:.3g}. "
+            "The model and its fit leave that out."
         )
-    for name, value in (("gain", gain), ("time_constant", lag)):
-        if value is not None and errors[name] > 0.15 * abs(value):
-            doubts.append(
-                f"The data do not pin down the {name.replace('_', ' ')}: {value:.3g} ± "
-                f"{errors[name]:.2g}. Test for longer, with larger steps and no load changes."
+
+
+def _remarks(fit: Fit, names: Sequence[str]) -> Iterator[str]:
+    """Warnings that leave the plant's model in good standing."""
+    flaw, scale = fit.candidate.flaw, fit.record.inputs[0].scale
+    if flaw and flaw.name == "backlash":
+        yield (
+            f"The actuator shows backlash: each reversal loses {flaw.values[0] * scale:.2g} of the "
+            "input. The model is of the plant behind it. Repair it, or the loop may cycle slowly."
+        )
+    if flaw and flaw.name == "stiction":
+        yield (
+            f"The actuator shows stiction: it ignored moves of up to {flaw.values[0] * scale:.2g}. "
+            "No tuning cures the cycle that this causes. Repair it."
+        )
+    for index, name in enumerate(names, 1):
+        if fit.weight_error(index) > 0.15 * abs(fit.weights[index]):
+            yield (
+                f'The data do not pin down the effect of "{name}", so do not use its model for '
+                "feedforward. Log a time in which it moves more, and apart from the input."
             )
-    observed = (record.time[-1] - record.first_move - best.dead_time) * record.length
-    if lag is not None and not best.kind.integrates and observed < 2 * lag:
-        doubts.append(
-            f"The test follows the response for {format_duration(observed)}, less than twice the "
-            "time constant, so the gain is extrapolated. Let the output settle."
-        )
-    if best.dead_time > 0.5 * (record.time[-1] - record.first_move):
-        doubts.append(
-            "The dead time is most of the test, so the model may be explaining a disturbance. "
-            "Test for longer."
-        )
-    if lag is not None and lag < record.step * record.length:
-        doubts.append("The time constant is shorter than the time between samples. Log faster.")
-    if not best.at_rest and distinctness(record, best) < 0.01:
-        doubts.append(
-            "The input moves too early to tell the initial state from the response, so the gain "
-            "means little. Start at rest, or add a later step."
-        )
-    return doubts

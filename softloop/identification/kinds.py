@@ -1,5 +1,6 @@
 """The kinds of model that can be fitted, and their exact response to a held input."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ class Kind:
     starts: tuple[tuple[float, ...], ...]
     has_lag: bool = True
     integrates: bool = False
+    shortest_lag: float = 0.0  # as a share of the test
 
     def model(self, shape: Floats) -> TransferFunction:
         return TransferFunction(*self.polynomials(*shape))
@@ -36,22 +38,29 @@ KINDS = {
     ),
     "integrating": Kind(lambda: ([1], [1, 0]), ((),), has_lag=False, integrates=True),
     "integrating-lag": Kind(lambda lag: ([1], [lag, 1, 0]), ((),), integrates=True),
+    "integrating-inverse": Kind(
+        lambda lag, zero: ([-zero * lag, 1], [lag, 1, 0]), ((1.5,), (6.0,)), integrates=True
+    ),
 }
+# Never handed out, only fitted to see that a plant runs away. A shorter lag would overflow.
+UNSTABLE = Kind(lambda lag: ([1], [lag, -1]), ((),), shortest_lag=0.06)
 
 
 class Response:
     """A delay-free model's output at any time, from rest, for an input held between changes."""
 
-    def __init__(self, model: TransferFunction, changes: Floats, levels: Floats) -> None:
+    def __init__(self, kind: Kind, shape: Floats, changes: Floats, levels: Floats) -> None:
         self.changes, self.levels = changes, levels
-        self.poles = _distinct_poles(model.denominator)
+        numerator, denominator = kind.polynomials(*shape.tolist())
+        poles = _distinct_poles(denominator)
         self.modes = []
-        gaps = np.diff(changes)
-        for pole in self.poles:
+        gaps = changes[1:] - changes[:-1]
+        for pole in poles:
             if pole.imag >= 0:
-                slope = model.denominator[0] * np.prod([pole - p for p in self.poles if p != pole])
+                slope = denominator[0] * math.prod(pole - p for p in poles if p != pole)
+                top = sum(c * pole**power for power, c in enumerate(numerator[::-1]))
                 # A conjugate pair is twice the real part of one of its members.
-                weight = np.polyval(model.numerator, pole) / slope * (2 if pole.imag else 1)
+                weight = top / slope * (2 if pole.imag else 1)
                 states = _recur(np.exp(pole * gaps), _ramp(pole, gaps) * levels[:-1])
                 self.modes.append((pole, weight, states))
 
@@ -64,6 +73,11 @@ class Response:
             state = states[last]
             total += (weight * (state + _ramp(pole, since) * (pole * state + level))).real
         return total
+
+    def to_step(self, since: Floats) -> Floats:
+        """The same model's answer to a unit step, this long after it."""
+        since = np.maximum(since, 0.0)
+        return np.asarray(sum((weight * _ramp(pole, since)).real for pole, weight, _ in self.modes))
 
     def free_motions(self, time: Floats) -> list[Floats]:
         """What a start away from rest can add to the output, besides a constant."""
@@ -93,8 +107,10 @@ def _ramp(pole: complex, time: Floats) -> NDArray[Any]:
 def _recur(factors: NDArray[Any], terms: NDArray[Any]) -> NDArray[Any]:
     """x[0] = 0 and x[k+1] = factors[k] x[k] + terms[k], by doubling: log2(n) vector passes."""
     reach = 1
-    while reach < len(terms) and np.abs(factors[reach:]).max() > 1e-17:
+    while reach < len(terms):
         terms[reach:] += factors[reach:] * terms[:-reach]
         factors[reach:] = factors[reach:] * factors[:-reach]
+        if len(terms) > 64:
+            factors[np.abs(factors) < 1e-30] = 0  # subnormal numbers are slow
         reach *= 2
     return np.concatenate([[0.0], terms])

@@ -1,173 +1,218 @@
-"""Output-error fit of one kind of model.
+"""Prediction-error fit of one candidate.
 
-Gain, offset and initial state enter linearly and are solved for directly, so the search is only
-over the shape and the dead time: first on a grid, because the error has many minima in the dead
-time, then by least squares from the best few.
+Gains, loads, offset, drift and initial state enter linearly and are solved for directly, so the
+search is only over shapes and times: first on a grid, because the error has many minima in the
+dead time, then by least squares from the best few.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from softloop.identification.candidate import Candidate, Load, Path, longest_delay
 from softloop.identification.cells import Floats
-from softloop.identification.kinds import Kind, Response
+from softloop.identification.kinds import Kind
 from softloop.identification.record import Record
-
-LONGEST_LAG = 100.0
+from softloop.identification.wander import Wander
 
 _GRID_SAMPLES = 300
-_STARTS = 3
-_EARLIER_LEVELS = 3
+_STARTS = 2
+_LOAD_TIMES = 70
+_LEAST_NOISE = 1e-3  # of the output's deviation: exact data must not make a trifle look certain
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """A fitted model in the record's units. Its error is a share of the output's deviation."""
+class Fit:
+    """A candidate with the best weights for its terms, and its prediction errors."""
 
-    kind: Kind
-    at_rest: bool
-    shape: Floats
-    dead_time: float
+    record: Record
+    candidate: Candidate
+    terms: Floats
     weights: Floats
-    error: float
+    errors: Floats
 
     @property
     def gain(self) -> float:
         return float(self.weights[0])
 
-    def predict(self, record: Record, time: Floats) -> Floats:
-        point = np.append(np.log(self.shape), self.dead_time)
-        terms = _terms(replace(record, time=time), self.kind, self.at_rest, point)
-        return terms @ self.weights
+    @cached_property
+    def residual(self) -> Floats:
+        """Noise and wander. A walk leaves offset and drift loose, so they are fitted afresh."""
+        residual = self.record.output - self.weights @ self.terms
+        trend = self.terms[-1 - self.candidate.drifts :]
+        return np.asarray(residual - _weights(trend, residual) @ trend)
+
+    @cached_property
+    def error(self) -> float:
+        """As a share of the output's deviation."""
+        return float(self.residual.std())
+
+    @cached_property
+    def variance(self) -> float:
+        least = max(self.record.quantum**2 / 12, _LEAST_NOISE**2)
+        return max(float(np.mean(self.errors**2)), least)
+
+    @cached_property
+    def deviance(self) -> float:
+        """Twice the negative logarithm of the likelihood."""
+        misfit = len(self.errors) * np.log(self.variance) + np.sum(self.errors**2) / self.variance
+        return float(misfit + self.candidate.wander.log_determinant)
+
+    @cached_property
+    def widening(self) -> float:
+        """Samples for each independent one: 1 + 2 * the autocorrelation up to its first zero."""
+        correlation = np.fft.irfft(np.abs(np.fft.rfft(self.errors, 2 * len(self.errors))) ** 2)
+        end = max(int(np.argmax(correlation <= 0)), 1)
+        return float(1 + 2 * correlation[1:end].sum() / (self.variance * len(self.errors)))
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """How the prediction errors change with each parameter, and then with each weight."""
+        record, candidate = self.record, self.candidate
+        point, _, _, scale = candidate.parameters(record)
+        rows = []
+        for index, nudge in enumerate(np.diag(np.where(scale == 1, 1e-4, record.step / 2))):
+            above, below = (
+                self.weights @ candidate.at(point + side * nudge).terms(record, record.time)
+                for side in (1, -1)
+            )
+            rows.append((above - below) / (2 * nudge[index]))
+        return candidate.wander.whiten(np.vstack([*rows, self.terms]))
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """In the order of `slopes`, widened for errors that are not independent."""
+        sizes = np.linalg.norm(self.slopes, axis=1) + 1e-50
+        scaled = self.slopes / sizes[:, None]
+        inverse = np.linalg.inv(scaled @ scaled.T + 1e-12 * np.eye(len(sizes)))
+        variance = np.sum(self.errors**2) / max(len(self.errors) - len(sizes), 1)
+        return np.asarray(inverse / np.outer(sizes, sizes) * variance * self.widening)
+
+    @cached_property
+    def upset(self) -> float:
+        """How far loads, wander and drift move the output. An integrator may drift by itself."""
+        candidate, first = self.candidate, len(self.candidate.paths)
+        loads = slice(first, first + len(candidate.loads))
+        total = candidate.wander.estimate(self.record.output - self.weights @ self.terms)
+        total += self.weights[loads] @ self.terms[loads]
+        if candidate.drifts and not (
+            candidate.plant.kind.integrates and candidate.wander.order < 2
+        ):
+            total += self.weights[-1] * self.terms[-1]
+        return float(np.ptp(total))
+
+    @cached_property
+    def shows_sign(self) -> bool:
+        """False for an inverse response that would turn only about when the test ends, or later."""
+        observed = self.record.time[-1:] - self.record.first_move - self.candidate.plant.dead_time
+        return bool(self.candidate.response(self.record).to_step(0.6 * observed)[0] >= 0)
+
+    def effect(self, index: int) -> float:
+        """How far one term moves the output."""
+        return abs(float(self.weights[index] * np.ptp(self.terms[index])))
+
+    def weight_error(self, index: int) -> float:
+        return float(np.sqrt(abs(np.diag(self.covariance)[index - len(self.weights)])))
 
 
-def fit_kind(record: Record, kind: Kind, at_rest: bool) -> Candidate:
-    """The best model of one kind, starting at rest or from a fitted state."""
-    longest_delay = 0.9 * (record.time[-1] - record.first_move)
-    if not at_rest:
-        # The first dead time of such a log is explained by unknown inputs, so it must be short.
-        longest_delay = min(longest_delay, 0.2)
-    longest_delay = max(longest_delay, record.step)
-
-    def solve(point: Floats) -> tuple[Floats, Floats]:
-        terms = _terms(record, kind, at_rest, point)
-        weights = np.linalg.lstsq(terms, record.output, rcond=1e-9)[0]
-        return np.asarray(weights, dtype=float), terms @ weights - record.output
-
-    def residuals(point: Floats) -> Floats:
-        return solve(point)[1]
-
-    ratios = len(kind.starts[0])
-    lower = np.append(np.log([record.step / 20] * kind.has_lag + [0.01] * ratios), 0.0)
-    upper = np.append(np.log([LONGEST_LAG] * kind.has_lag + [100.0] * ratios), longest_delay)
-    found = []
-    for start in _grid_starts(record, kind, at_rest, longest_delay):
-        scale = np.append(np.ones(len(start) - 1), max(start[-1], 5 * record.step))
-        point = least_squares(
-            residuals,
-            np.clip(start, lower + 1e-9, upper - 1e-9),
-            bounds=(lower, upper),
-            x_scale=scale,
-            ftol=1e-6,
-            max_nfev=40,
-        ).x
-        weights, residual = solve(point)
-        error = float(np.sqrt(np.mean(residual**2)))
-        found.append(Candidate(kind, at_rest, np.exp(point[:-1]), point[-1], weights, error))
-    # An oscillating input fits as well half a period later with the opposite gain.
-    least = min(candidate.error for candidate in found)
-    equals = [candidate for candidate in found if candidate.error <= 1.01 * least + 1e-5]
-    return min(equals, key=lambda candidate: candidate.dead_time)
+def solve(
+    record: Record, candidate: Candidate, rows: slice = slice(None), terms: Floats | None = None
+) -> Fit:
+    """Only the prediction errors of `rows` count."""
+    if terms is None:
+        terms = candidate.terms(record, record.time)
+    white = candidate.wander.whiten(np.vstack([terms, record.output]))[:, rows]
+    weights = _weights(white[:-1], white[-1])
+    return Fit(record, candidate, terms, weights, white[-1] - weights @ white[:-1])
 
 
-def distinctness(record: Record, candidate: Candidate) -> float:
-    """The share of the forced response that no initial state could imitate."""
-    late = record.levels[max(int(np.searchsorted(record.changes, 0.25)) - 1, 0) :]
-    if np.ptp(late) > 0.2:
-        return 1.0
-    response = _response(record, candidate.kind, candidate.shape)
-    forced = response(record.time)
-    others = _start_terms(response, record.time, at_rest=False)
-    rest = forced - others @ np.linalg.lstsq(others, forced)[0]
-    return float(rest.std() / (forced.std() or 1.0))
+def refine(
+    record: Record, candidate: Candidate, rows: slice = slice(None), held: int | None = None
+) -> Fit:
+    """The nearest minimum. The parameter at the index `held` stays as it is."""
+    point, lower, upper, scale = candidate.parameters(record)
+    free = np.arange(len(point)) != held
+    # The search starts at 1, as the solver takes the size of its first step from that point.
+    origin = (np.clip(point, lower + 1e-3 * scale, upper - 1e-3 * scale) - scale)[free]
+
+    def fit_at(moves: Floats) -> Fit:
+        point[free] = origin + moves * scale[free]
+        return solve(record, candidate.at(point), rows)
+
+    def errors(moves: Floats) -> Floats:
+        return fit_at(moves).errors
+
+    found = least_squares(
+        errors,
+        np.ones(len(origin)),
+        bounds=((lower[free] - origin) / scale[free], (upper[free] - origin) / scale[free]),
+        ftol=0.02 / len(record.time),
+        xtol=1e-5,
+        max_nfev=25,
+    )
+    return fit_at(found.x)
 
 
-def covariance(record: Record, candidate: Candidate) -> Floats:
-    """Of (log shape..., dead time, gain), widened for residuals that are not independent."""
-    point = np.append(np.log(candidate.shape), candidate.dead_time)
-    terms = _terms(record, candidate.kind, candidate.at_rest, point)
-    slopes = []
-    for index, step in enumerate([1e-4] * len(candidate.shape) + [record.step / 2]):
-        nudge = step * np.eye(len(point))[index]
-        above, below = (
-            _terms(record, candidate.kind, candidate.at_rest, point + sign * nudge)
-            for sign in (1, -1)
-        )
-        # The other terms move with the shape too, but have no delay to shift.
-        moved = slice(None if index < len(candidate.shape) else 1)
-        slopes.append((above - below)[:, moved] @ candidate.weights[moved] / (2 * step))
-    jacobian = np.column_stack([*slopes, terms])
-    sizes = np.linalg.norm(jacobian, axis=0) + 1e-150
-    scaled = jacobian / sizes
-    inverse = np.linalg.inv(scaled.T @ scaled + 1e-12 * np.eye(len(sizes)))
-    residual = terms @ candidate.weights - record.output
-    variance = residual @ residual / max(len(residual) - len(sizes), 1)
-    full = inverse / np.outer(sizes, sizes) * variance * _samples_per_independent(residual)
-    return np.asarray(full[: len(point) + 1, : len(point) + 1])
-
-
-def _samples_per_independent(residual: Floats) -> float:
-    """1 + 2 * the sum of the autocorrelation up to its first zero."""
-    correlation = np.fft.irfft(np.abs(np.fft.rfft(residual, 2 * len(residual))) ** 2)
-    if correlation[0] <= 0:
-        return 1.0
-    end = max(int(np.argmax(correlation <= 0)), 1)
-    return float(1 + 2 * correlation[1:end].sum() / correlation[0])
-
-
-def _response(record: Record, kind: Kind, shape: Floats) -> Response:
-    return Response(kind.model(shape), record.changes, record.levels)
-
-
-def _start_terms(response: Response, time: Floats, at_rest: bool) -> Floats:
-    return np.column_stack([np.ones(len(time)), *([] if at_rest else response.free_motions(time))])
-
-
-def _terms(record: Record, kind: Kind, at_rest: bool, point: Floats) -> Floats:
-    response = _response(record, kind, np.exp(point[:-1]))
-    time, dead_time = record.time, point[-1]
-    terms = [response(time - dead_time), _start_terms(response, time, at_rest)]
-    if not at_rest:
-        # Inputs from before the log are still on their way through the dead time.
-        step = Response(kind.model(np.exp(point[:-1])), np.zeros(1), np.ones(1))
-        edges = np.linspace(0, dead_time, _EARLIER_LEVELS + 1)
-        terms.append(np.diff(step(time[:, None] - edges)))
-    return np.column_stack(terms)
-
-
-def _grid_starts(record: Record, kind: Kind, at_rest: bool, longest_delay: float) -> list[Floats]:
+def grid_starts(record: Record, candidate: Candidate, index: int, kind: Kind) -> list[Candidate]:
+    """The candidate with a path of this kind from one input, at its most promising dead times."""
     # Irregular picks, so that a periodic test cannot alias.
-    count = len(record.time)
+    count, step = len(record.time), record.step
     picks = np.unique((np.arange(_GRID_SAMPLES) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
-    picks = picks if count > _GRID_SAMPLES else np.arange(count)
-    time, output = record.time[picks], record.output[picks]
-    short = np.geomspace(record.step / 2, longest_delay, 40)
-    delays = np.unique(np.concatenate([short, np.linspace(0, longest_delay, 30)]))
-    lags = [(lag,) for lag in np.geomspace(record.step, 3, 14)] if kind.has_lag else [()]
-    shapes = [np.array(lag + ratios) for lag in lags for ratios in kind.starts]
-    explained = np.empty((len(shapes), len(delays)))
-    for row, shape in zip(explained, shapes, strict=True):
-        response = _response(record, kind, shape)
-        basis = np.linalg.qr(_start_terms(response, time, at_rest))[0]
-        forced = response(time - delays[:, None])
-        forced -= forced @ basis @ basis.T
-        row[:] = (forced @ output) ** 2 / (np.sum(forced**2, axis=1) + 1e-18)
-        row += np.sum((output @ basis) ** 2)
-    best = np.pad(explained.max(axis=0), 1, constant_values=-1)
-    peaks = np.flatnonzero((best[1:-1] > best[:-2]) & (best[1:-1] >= best[2:]))
-    chosen = {*sorted(peaks, key=lambda peak: -best[peak + 1])[: _STARTS - 1], peaks[0]}
-    return [
-        np.append(np.log(shapes[explained[:, peak].argmax()]), max(delays[peak], record.step / 4))
-        for peak in chosen
+    few = record.only(picks) if count > _GRID_SAMPLES else record
+    wander = Wander(few, candidate.wander.order, candidate.wander.corner)
+    longest = longest_delay(record, record.inputs[index].first, candidate.at_rest)
+    delays = np.unique([*np.geomspace(step / 2, longest, 25), *np.linspace(0, longest, 25)])
+    lags = np.geomspace(max(step, kind.shortest_lag), 3, 10)[:, None] if kind.has_lag else [()]
+    trials = [
+        candidate.with_path(index, Path(kind, np.array([*lag, *ratios]), 0.0))
+        for lag in lags
+        for ratios in kind.starts
     ]
+    left = np.empty((len(trials), len(delays)))
+    for row, trial in zip(left, trials, strict=True):
+        others = wander.whiten(np.delete(trial.terms(few, few.time), index, axis=0))
+        forced = trial.response(few, index)(few.time - delays[:, None])
+        row[:] = _left_over(others, wander.whiten(np.vstack([forced, few.output])))
+    best = np.pad(left.min(axis=0), 1, constant_values=np.inf)
+    dips = np.flatnonzero((best[1:-1] < best[:-2]) & (best[1:-1] <= best[2:]))
+    starts = []
+    for dip in sorted({*sorted(dips, key=lambda dip: best[dip + 1])[:_STARTS], dips[0]}):
+        if best[dip + 1] < 3 * best.min() or dip == dips[0]:
+            trial = trials[int(left[:, dip].argmin())]
+            path = replace(trial.paths[index], dead_time=max(delays[dip], step / 4))
+            starts.append(trial.with_path(index, path))
+    return starts
+
+
+def likely_loads(fit: Fit) -> list[Load]:
+    """The best load through the plant and the best through a lag, if they explain anything."""
+    record, candidate = fit.record, fit.candidate
+    plant, found = candidate.response(record), []
+    times = np.linspace(record.time[0], record.time[-1], _LOAD_TIMES + 2)[1:-1]
+    for lags in ([None], [record.step / 2, 0.02, 0.08]):
+        loads = [Load(time, lag) for lag in lags for time in times.tolist()]
+        effects = np.vstack(
+            [Load(0, lag).effect(plant, record.time - times[:, None]) for lag in lags]
+        )
+        left = _left_over(fit.slopes, np.vstack([candidate.wander.whiten(effects), fit.errors]))
+        if np.sum(fit.errors**2) - left.min() > 6 * fit.variance:
+            found.append(loads[int(left.argmin())])
+    return found
+
+
+def _left_over(known: Floats, rows: Floats) -> Floats:
+    """The squared error of the last row when explained by `known` and each other row in turn."""
+    sizes = np.sum(rows[:-1] ** 2, axis=1)
+    rows = rows - _weights(known, rows.T).T @ known
+    trials, target = rows[:-1], rows[-1]
+    explained = (trials @ target) ** 2 / (np.sum(trials**2, axis=1) + 1e-9 * sizes + 1e-50)
+    return np.asarray(np.maximum(target @ target - explained, 0.0))
+
+
+def _weights(terms: Floats, target: Floats) -> Floats:
+    """Linear least squares. A slight ridge settles terms that repeat each other or are zero."""
+    products = terms @ terms.T
+    products.flat[:: len(products) + 1] = products.diagonal() * (1 + 1e-11) + 1e-40
+    return np.asarray(np.linalg.solve(products, terms @ target), dtype=float)

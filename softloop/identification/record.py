@@ -1,10 +1,12 @@
 """Checks and scales the samples of a test before they are fitted."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from controller.durations import format_duration
 from controller.errors import BadInput
@@ -12,51 +14,105 @@ from softloop.identification.cells import Floats
 from softloop.identification.table import MIN_ROWS
 
 MAX_FITTED_SAMPLES = 5000
+MAX_DISTURBANCES = 6
+
+
+@dataclass(frozen=True)
+class Moves:
+    """An input as the times of its changes and its levels from then on, the largest being 1."""
+
+    changes: Floats
+    levels: Floats
+    scale: float
+
+    @cached_property
+    def first(self) -> float:
+        """The time of the first move that counts."""
+        return float(self.changes[np.argmax(np.abs(self.levels) >= 0.1)])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return np.diff(self.levels, prepend=0.0)
+
+    def at(self, time: Floats) -> Floats:
+        return np.append(0.0, self.levels)[np.searchsorted(self.changes, time, side="right")]
 
 
 @dataclass(frozen=True)
 class Record:
-    """A test in units of its length, its input's range and its output's standard deviation."""
+    """A test in units of its length, its inputs' ranges and its output's standard deviation.
 
-    changes: Floats
-    levels: Floats
+    The plant's input is the first of `inputs`; measured disturbances follow. `quantum` is the
+    sensor's resolution.
+    """
+
+    inputs: tuple[Moves, ...]
     time: Floats
     output: Floats
     start: float
     length: float
-    input_scale: float
     output_mean: float
     output_scale: float
+    quantum: float
     warnings: tuple[str, ...]
 
-    @property
+    @cached_property
     def step(self) -> float:
         return float(np.median(np.diff(self.time)))
 
     @property
     def first_move(self) -> float:
-        return float(
-            self.changes[np.argmax(np.abs(self.levels) >= 0.1 * np.abs(self.levels).max())]
-        )
+        return self.inputs[0].first
+
+    @cached_property
+    def noise(self) -> float:
+        """The deviation of the fast noise, from second differences, which a trend hardly moves."""
+        return float(np.median(np.abs(np.diff(self.output, 2)))) / (0.6745 * 6**0.5)
+
+    @cached_property
+    def moves_late(self) -> bool:
+        """Whether the input still moves after the first quarter of the log."""
+        moves = self.inputs[0]
+        late = moves.levels[max(int(np.searchsorted(moves.changes, 0.25)) - 1, 0) :]
+        return bool(np.ptp(late) > 0.2)
+
+    @cached_property
+    def moves_often(self) -> bool:
+        """Whether the input does more than go there and back."""
+        return bool(np.abs(self.inputs[0].sizes).sum() > 2.5)
+
+    def only(self, rows: NDArray[np.bool_] | NDArray[np.intp]) -> "Record":
+        return replace(self, time=self.time[rows], output=self.output[rows])
 
 
 def prepare(
-    time: ArrayLike, input: ArrayLike, output: ArrayLike, input_before: float | None
+    time: ArrayLike,
+    input: ArrayLike,
+    output: ArrayLike,
+    input_before: float | None,
+    disturbances: Mapping[str, ArrayLike],
 ) -> Record:
-    """NaN marks a missing sample: the input then holds, and the output is not compared."""
-    t, u, y = _arrays(time, input, output)
-    start, length = float(t[0]), float(t[-1] - t[0])
-    t = (t - start) / length
-    input_time, u = t[np.isfinite(u)], u[np.isfinite(u)]
-    t, y = t[np.isfinite(y)], y[np.isfinite(y)]
-    if len(y) < MIN_ROWS or not len(u):
+    """NaN marks a missing sample: an input then holds, and the output is not compared."""
+    rows, u, y = checked_arrays(time, input, output)
+    start, length = float(rows[0]), float(rows[-1] - rows[0])
+    rows = (rows - start) / length
+    t, y = rows[np.isfinite(y)], y[np.isfinite(y)]
+    if len(y) < MIN_ROWS or not np.isfinite(u).any():
         raise BadInput(f"a fit needs an input and at least {MIN_ROWS} readings of the output")
-    u = u - (u[0] if input_before is None else input_before)
-    if not u[input_time < t[-3]].any():
+    if (moves := _moves(rows, u, input_before, t[-3])) is None:
         raise BadInput(
             "the input never moves, so the test says nothing about the plant. If it was stepped "
             "at the first row, give its earlier value with --input-before"
         )
+    if len(disturbances) > MAX_DISTURBANCES:
+        raise BadInput(f"a fit takes at most {MAX_DISTURBANCES} measured disturbances")
+    inputs = [moves]
+    for name, values in disturbances.items():
+        if (moves := _moves(rows, checked_arrays(time, values, output)[1], None, t[-3])) is None:
+            raise BadInput(
+                f'the disturbance "{name}" never moves, so it has no model. Leave it out'
+            )
+        inputs.append(moves)
     warnings = []
     if (spikes := _spikes(y)).any():
         first = format_duration(t[spikes][0] * length)
@@ -68,29 +124,34 @@ def prepare(
     if gaps.max() > max(20 * np.median(gaps), 0.05):
         at, gap = (format_duration(v * length) for v in (t[gaps.argmax()], gaps.max()))
         warnings.append(f"The output has a gap of {gap} at {at}; the input is taken as held.")
-    moved = np.concatenate([[True], np.diff(u) != 0])
-    changes, levels = _thinned(input_time[moved], u[moved])
+    values = np.unique(y)
+    # A signal of a few levels may as well be exact: the answer of a quick plant to steps.
+    quantum = float(np.diff(values).min()) if len(values) > 5 else 0.0
     if len(y) > MAX_FITTED_SAMPLES:
         edges = np.arange(0, len(y), -(-len(y) // MAX_FITTED_SAMPLES))
         t, y = (np.add.reduceat(v, edges) / np.diff(edges, append=len(v)) for v in (t, y))
-    input_scale, mean, scale = float(np.abs(u).max()), float(y.mean()), float(y.std())
+    mean, scale = float(y.mean()), float(y.std())
     if scale == 0:
         raise BadInput("the output has no trend to fit. Check the column")
-    return Record(
-        changes,
-        levels / input_scale,
-        t,
-        (y - mean) / scale,
-        start,
-        length,
-        input_scale,
-        mean,
-        scale,
-        tuple(warnings),
-    )
+    y = (y - mean) / scale
+    return Record(tuple(inputs), t, y, start, length, mean, scale, quantum / scale, tuple(warnings))
 
 
-def _arrays(time: ArrayLike, input: ArrayLike, output: ArrayLike) -> tuple[Floats, Floats, Floats]:
+def _moves(time: Floats, values: Floats, before: float | None, end: float) -> Moves | None:
+    """None for an input that stands still until `end`."""
+    time, values = time[np.isfinite(values)], values[np.isfinite(values)]
+    values = values - (values[:1] if before is None else before)
+    if not values[time < end].any():
+        return None
+    moved = np.concatenate([[True], np.diff(values) != 0])
+    changes, levels = _thinned(time[moved], values[moved])
+    scale = float(np.abs(values).max())
+    return Moves(changes, levels / scale, scale)
+
+
+def checked_arrays(
+    time: ArrayLike, input: ArrayLike, output: ArrayLike
+) -> tuple[Floats, Floats, Floats]:
     try:
         t, u, y = (np.asarray(values, dtype=float) for values in (time, input, output))
     except (TypeError, ValueError):
@@ -102,7 +163,7 @@ def _arrays(time: ArrayLike, input: ArrayLike, output: ArrayLike) -> tuple[Float
     return t, u, y
 
 
-def _spikes(values: Floats) -> np.typing.NDArray[np.bool_]:
+def _spikes(values: Floats) -> NDArray[np.bool_]:
     """Short runs far outside the range of the rest, as when a sensor drops to zero."""
     smooth = np.median(sliding_window_view(np.pad(values, 4, mode="reflect"), 9), axis=1)
     margin = max(0.5 * float(np.ptp(smooth)), 10 * float(np.median(np.abs(values - smooth))))
