@@ -150,7 +150,8 @@ async function fetchPast() {
 
 function describe({ kind, path, text }) {
   if (path.endsWith(".acknowledged")) return path.replace(/\.(\w+)$/, ": $1");
-  return kind === "change" ? `${path} ${text.replace("->", "→")}` : `${path}: ${kind}`;
+  if (kind === "change") return `${path} ${text.replace("->", "→")}`;
+  return kind.startsWith("alarm") ? `${path}: ${kind}` : `${kind}: ${text}`;
 }
 
 function follow() {
