@@ -32,9 +32,10 @@ class Experiment(Stateful):
 
     A leg ends when the measurement has left a band about its start, or has settled. That one rule
     serves integrating and self-regulating plants, and the first leg shows the sign of the gain.
+    `probes` are further levels, as shares of the amplitude, each held as long as a mean leg.
     """
 
-    STATE = ("status", "outcome", "origin", "running", "plan", "watched", "progress")
+    STATE = ("status", "outcome", "origin", "running", "plan", "watched", "progress", "probes")
 
     def __init__(self, signals: Mapping[str, Signal]) -> None:
         self._signals = signals
@@ -44,6 +45,7 @@ class Experiment(Stateful):
         self.plan: list[float] = []
         self.watched: list[Any] = []  # [signal, lowest, highest]; the first one steers the test
         self.progress: list[float] = []
+        self.probes: list[float] = []
 
     def start(self, order: Mapping[str, Any], output: float, limits: tuple[float, float]) -> None:
         centre, amplitude, method = order["centre"], order["amplitude"], order["method"]
@@ -59,6 +61,7 @@ class Experiment(Stateful):
         band = _BAND_SHARE[method] * min(highest - start, start - lowest)
         self.plan = [centre, amplitude, start, band, order["timeout"], _LEGS[method]]
         self.progress = _Progress(start).as_list()
+        self.probes = [min(max(share, -1.0), 1.0) for share in order.get("probes", ())]
         self.origin, self.status, self.outcome, self.running = output, _RUNNING, 0, True
 
     def abort(self, why: str) -> None:
@@ -89,15 +92,20 @@ class Experiment(Stateful):
         elif progress.elapsed > timeout:
             self.abort("aborted: timeout")
         elif not self.outcome:
-            # The last leg only brings the measurement back to where it began.
-            progress.observe(watched[0][0].value, start, band if progress.leg < legs else 0.0)
-            self.outcome = _DONE if progress.leg > legs else 0
+            if progress.leg <= legs:
+                # The last leg only brings the measurement back to where it began.
+                progress.observe(watched[0][0].value, start, band if progress.leg < legs else 0.0)
+                progress.legs_ended = progress.elapsed
+            elif progress.elapsed >= progress.legs_ended * (1 + (progress.leg - legs) / legs):
+                progress.leg += 1
+            self.outcome = _DONE if progress.leg > legs + len(self.probes) else 0
         self.progress = progress.as_list()
         if self.outcome:
             if use & UNUSED or output == self.origin:
                 self.cancel(STATES[self.outcome])
             return self.origin
-        return centre + amplitude * progress.direction
+        probe = int(progress.leg - legs) - 1
+        return centre + amplitude * (progress.direction if probe < 0 else self.probes[probe])
 
 
 class _Progress:
@@ -107,6 +115,7 @@ class _Progress:
         self.scans = self.total = self.count = self.still_looks = 0.0
         self.earlier_mean = pv
         self.next_look = float(_QUIET_SCANS)
+        self.furthest = self.legs_ended = 0.0
 
     def as_list(self) -> list[float]:
         return list(vars(self).values())
@@ -114,7 +123,8 @@ class _Progress:
     @classmethod
     def from_list(cls, values: list[float]) -> "_Progress":
         progress = cls(0.0)
-        vars(progress).update(zip(list(vars(progress)), values, strict=True))
+        # A state from an earlier release has fewer values.
+        vars(progress).update(zip(list(vars(progress)), values, strict=False))
         return progress
 
     @property
@@ -139,9 +149,11 @@ class _Progress:
             # Looks come ever further apart: a ramp moves by a fixed share between two, a lag not.
             mean = self.total / self.count
             moved = abs(mean - self.leg_start)
-            is_still = (
-                moved > 4 * math.sqrt(self.noise) and abs(mean - self.earlier_mean) < 0.1 * moved
-            )
+            least = 4 * math.sqrt(self.noise)
+            self.furthest = max(self.furthest, moved)
+            if moved <= max(least, 0.05 * self.furthest):
+                moved = self.furthest  # a load has undone the move, which must not stall the test
+            is_still = moved > least and abs(mean - self.earlier_mean) < 0.1 * moved
             self.still_looks = self.still_looks + 1 if is_still else 0.0
             if self.still_looks >= 2:  # a turning point passes one look
                 self._next_leg(mean)
@@ -154,5 +166,5 @@ class _Progress:
             self.sign = math.copysign(1.0, pv - self.leg_start)
         self.leg += 1
         self.leg_start = self.earlier_mean = self.last = pv
-        self.scans = self.total = self.count = self.still_looks = 0.0
+        self.scans = self.total = self.count = self.still_looks = self.furthest = 0.0
         self.next_look = float(_QUIET_SCANS)

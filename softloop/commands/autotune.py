@@ -7,28 +7,37 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from softloop.commands import common
-from softloop.formatting import format_table
+from softloop.formatting import format_table, printable
 
 if TYPE_CHECKING:
     from softloop.commands.client import Connection
 
-_OPTIONS = ("method", "amplitude", "deviation", "inner_deviation", "timeout", "ms", "alone")
+_OPTIONS = (
+    *("method", "amplitude", "deviation", "inner_deviation", "timeout", "ms", "alone"),
+    *("controller", "allow_reverse"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("loop", metavar="LOOP", help="a pid block; for a cascade, its outer loop")
     add("--method", choices=("step", "relay"), help="default: step")
-    add("--amplitude", type=common.number, help="how far the output moves (10 %% of its range)")
+    add(
+        "--amplitude",
+        type=common.number,
+        help="how far the output moves, in its own units (default: a tenth of its range)",
+    )
     add(
         "--deviation",
         type=common.number,
-        help="how far the measurement may go (20 %% of its range)",
+        help="how far the measurement may go, in its own units (default: a fifth of its range)",
     )
     add("--inner-deviation", type=common.number, help="the same for the inner loops")
     add("--timeout", type=common.duration, metavar="T", help="for each test (1h)")
     add("--ms", type=common.number, help="the sensitivity peak to aim for (1.55)")
     add("--alone", action="store_true", default=None, help="leave the inner loops as they are")
+    add("--controller", choices=("auto", "pi", "pid"), help="default: a PID only where it pays")
+    add("--allow-reverse", action="store_true", default=None, help="the gain may change its sign")
     actions = parser.add_mutually_exclusive_group()
     for action, text in {
         "accept": "use the gains that were proposed",
@@ -86,15 +95,18 @@ async def _test(connection: Connection, args: argparse.Namespace) -> dict[str, A
 
 def _show(status: dict[str, Any]) -> None:
     for loop in status["loops"]:
-        print(f"{loop['loop']}: {loop['model']}, fit {loop['fit_percent']:.0f} %")
-        rows: list[list[object]] = [["", "kc", "ti", "td"]]
-        rows += [
-            [f"  {name}", *(v or None for v in loop[name].values())] for name in ("old", "proposed")
-        ]
+        print(f"{loop['loop']}: {loop['model']}, fit {loop['fit_percent']:.0f} %, {loop['trust']}")
+        if loop["worst_ms"] is None:
+            continue
+        changes = loop["changes"]
+        rows: list[list[object]] = [["", *changes]]
+        for index, name in enumerate(("old", "proposed")):
+            rows.append([f"  {name}", *(values[index] or None for values in changes.values())])
         print(format_table(rows))
-        print(f"  Ms {loop['margins']['ms']:.2f} on this model")
+        peaks = loop["margins"]["ms"], loop["worst_ms"]
+        print("  Ms {:.2f} on this model, and up to {:.2f} on others that fit".format(*peaks))
         for warning in loop["warnings"]:
-            print(f"  warning: {warning}")
-    print(status["message"] or status["state"])
+            print(f"  warning: {printable(warning)}")
+    print(printable(status["message"] or status["state"]))
     if status["state"] == "proposed":
         print(f"softloop autotune {status['loop']} --accept   (and --revert to undo)")

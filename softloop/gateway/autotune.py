@@ -10,6 +10,7 @@ import logging
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -32,6 +33,9 @@ _AMPLITUDE_SHARE, _DEVIATION_SHARE = 0.1, 0.2  # defaults, of the ranges
 _WINDOW = 50  # scans, over which steadiness is judged
 _MOST_WINDOWS = 40
 _MOST_SCANS = 2_000_000
+_MOST_TESTS = 3  # of one loop
+# A reversal smaller than the legs' shows backlash, and a small move onward shows stiction.
+_PROBES = [0.0, -0.25]
 
 
 class Options(Settings):
@@ -42,6 +46,8 @@ class Options(Settings):
     timeout: PositiveDuration = 3600.0
     ms: Annotated[Number, Field(ge=1.1, le=3)] = 1.55
     alone: Switch = False  # leave the inner loops closed and as they are
+    controller: Literal["auto", "pi", "pid"] = "auto"
+    allow_reverse: Switch = False
 
 
 @dataclass
@@ -119,8 +125,12 @@ class Autotuner:
                 raise Refused("state", f"{loops[0]} drives several loops: tune each alone")
             loops.insert(0, inner[0])
         for name in loops:
-            if self._settings(name).smith or self._settings(name).schedule:
-                raise Refused("state", f"{name} has a predictor or schedule: use identify and tune")
+            if self._settings(name).schedule:
+                raise Refused(
+                    "state", f"{name} has a schedule: use identify and tune at each point"
+                )
+            if self._settings(name).smith and options.controller == "pid":
+                raise Refused("state", f"{name} has a predictor, which is tuned as a PI")
             if any(s.state == "running" and name in s.loops for s in self._sessions.values()):
                 raise Refused("state", f"{name} is being tuned already")
             if not self._hub.read(f"{name}.pv").good:
@@ -128,7 +138,11 @@ class Autotuner:
         low, high = self._output_limits(loops[0])
         amplitude = options.amplitude or _AMPLITUDE_SHARE * (high - low)
         if not 2.01 * amplitude < high - low:
-            raise Refused("range", f"give an amplitude under half the output range of {loops[0]}")
+            raise Refused(
+                "range",
+                f"give an amplitude under half the output range of {loops[0]}, which is {low:g} "
+                f"to {high:g}. It is in the output's own units",
+            )
         deviations = [
             (options.deviation if name == loop else options.inner_deviation)
             or self._default_deviation(name)
@@ -159,16 +173,9 @@ class Autotuner:
         try:
             fitting = await asyncio.to_thread(importlib.import_module, "softloop.gateway.proposal")
             for stage, loop in enumerate(session.loops):
-                samples = await self._test(session, stage)
-                session.message = f"fitting {loop}"
-                inner = session.proposals[-1] if stage else None
-                old = live_settings(self._hub, loop)
-                proposal = await asyncio.to_thread(
-                    fitting.propose, loop, old, samples, inner, period, session.options.ms
-                )
-                session.proposals.append(proposal)
-                if not proposal.is_trustworthy:
-                    raise Failure(f"aborted: no model fits {loop}; try a larger amplitude")
+                session.proposals.append(proposal := await self._propose(session, stage, fitting))
+                if proposal.refusal:
+                    raise Failure(f"aborted: no gains for {loop}: {proposal.refusal}")
             session.prediction = await asyncio.to_thread(fitting.predict, session.proposals, period)
             session.state, session.message = "proposed", "accept these gains, or leave them"
         except asyncio.CancelledError:
@@ -177,11 +184,61 @@ class Autotuner:
             session.state, session.message = "aborted", str(error) or repr(error)
         log.info("autotune of %s: %s", session.loops[-1], session.message)
 
-    async def _test(self, session: Session, stage: int) -> Any:
-        """Rows of time, the plant's input and its output."""
+    async def _propose(self, session: Session, stage: int, fitting: ModuleType) -> Any:
+        """Test one loop, and again if a load upset the test or it left a doubt."""
+        loop, options = session.loops[stage], session.options
+        watched, again = None, ""
+        for attempt in range(1, _MOST_TESTS + 1):
+            session.message = f"{again}waiting for {session.loops[-1]} to be steady"
+            centre = await self._steady_output(session)
+            # A repeat keeps the first limits, or each load would carry them further.
+            watched = watched or self._watched(session, loop)
+            session.message = f"{again}testing {loop}"
+            samples, outcome = await self._test(session, stage, centre, watched)
+            again = "a load upset the test, so it is repeated: "
+            if outcome != "done":
+                is_load, cause = False, ""
+                if outcome == "aborted: deviation limit":
+                    is_load, cause = await asyncio.to_thread(fitting.upset, samples)
+                if is_load and attempt == 1:
+                    continue
+                message = f"{outcome} while testing {loop}; the loop is as it was. {cause}"
+                raise Failure(message.rstrip(". "))
+            session.message = f"fitting {loop}"
+            proposal = await asyncio.to_thread(
+                fitting.propose,
+                loop,
+                live_settings(self._hub, loop),
+                samples,
+                session.proposals[-1] if stage else None,
+                self._hub.config.period,
+                options.ms,
+                controller=options.controller,
+                allow_reverse=options.allow_reverse,
+            )
+            has_load = bool(proposal.report["loads"])
+            is_last = attempt > 1 and not (has_load and proposal.report["trust"] != "good")
+            if is_last or not proposal.is_worth_repeating:
+                break
+            if not has_load:
+                again = "the test left a doubt, so it is repeated: "
+        return proposal
+
+    def _watched(self, session: Session, loop: str) -> list[list[object]]:
+        """Each measurement with its limits, that of the tested loop first."""
+        watched: list[list[object]] = []
+        for name, deviation in zip(session.loops, session.deviations, strict=True):
+            now = self._number(f"{name}.pv")
+            low, high = self._hub.points[f"{name}.pv"].range or (-np.inf, np.inf)
+            limits = [max(now - deviation, min(low, now)), min(now + deviation, max(high, now))]
+            watched.insert(0 if name == loop else len(watched), [self._settings(name).pv, *limits])
+        return watched
+
+    async def _test(
+        self, session: Session, stage: int, centre: float, watched: list[list[object]]
+    ) -> tuple[Any, str]:
+        """Rows of time, the plant's input and its output, and how the test ended."""
         hub, driver, loop = self._hub, session.loops[0], session.loops[stage]
-        session.message = f"waiting for {session.loops[-1]} to be steady"
-        centre = await self._steady_output(session)
         amplitude, plant = session.amplitude, None
         for proposal, deviation in zip(session.proposals, session.deviations, strict=False):
             # The inner plants settle within these legs, and must do so inside their limits.
@@ -189,39 +246,28 @@ class Autotuner:
             if plant.is_stable:
                 amplitude = min(amplitude, 0.7 * deviation / abs(plant.gain))
         low, high = self._output_limits(driver)
-        watched: list[list[object]] = []
-        for name, deviation in zip(session.loops, session.deviations, strict=True):
-            now, span = (
-                self._number(f"{name}.pv"),
-                hub.points[f"{name}.pv"].range or (-np.inf, np.inf),
-            )
-            limits = [
-                max(now - deviation, min(span[0], now)),
-                min(now + deviation, max(span[1], now)),
-            ]
-            watched.insert(0 if name == loop else len(watched), [self._settings(name).pv, *limits])
         order = {
             "method": session.options.method,
             "centre": min(max(centre, low + 1.001 * amplitude), high - 1.001 * amplitude),
             "amplitude": amplitude,
             "watched": watched,
+            "probes": [] if stage else _PROBES,
             "timeout": min(session.options.timeout, _MOST_SCANS * hub.config.period),
         }
-        session.message = f"testing {loop}"
         cause = f"{session.loops[stage - 1]}.pv" if stage else f"{driver}.output"
         try:
             await hub.order(driver, order, session.who)
             rows = await self._collect(
-                [cause, f"{loop}.pv"], lambda _: not self._is_testing(driver)
+                [cause, f"{loop}.pv", "system.scans"], lambda _: not self._is_testing(driver)
             )
         except asyncio.CancelledError:
             if hub.is_live():
                 await hub.order(driver, {"stop": "aborted: operator"}, session.who)
             raise
-        if (outcome := hub.read(f"{driver}.test").value) != "done":
-            raise Failure(f"{outcome} while testing {loop}; the loop is as it was")
-        rows[:, 0] = np.cumsum(rows[:, 0])
-        return rows
+        # Frames that were dropped on the way here took their time too.
+        scans = np.diff(rows[:, 3], prepend=rows[0, 3] - 1)
+        rows[:, 0] = np.cumsum(rows[:, 0] + np.maximum(scans - 1, 0) * hub.config.period)
+        return rows[:, :3], str(hub.read(f"{driver}.test").value)
 
     def _is_testing(self, loop: str) -> bool:
         return self._hub.read(f"{loop}.test").value == "running"
@@ -270,9 +316,10 @@ class Autotuner:
         items: list[tuple[str, Any]] = []
         for proposal in session.proposals:
             loop, settings = proposal.loop, proposal.new if accept else proposal.old
-            keys = ("kp", "ki", "kd") if not settings.gains.kp else ("kc", "ti", "td")
-            writes = [(f"{loop}.{key}", settings.gain_values()[key]) for key in keys]
+            writes = [(f"{loop}.{key}", value) for key, value in proposal.writes(accept).items()]
             if sum(settings.gains) * sum(live_settings(self._hub, loop).gains) < 0:
+                if accept and not session.options.allow_reverse:
+                    raise Refused("state", f"the action of {loop} was reversed after the test")
                 # The action may be reversed only in manual; all of this falls between two scans.
                 mode = (f"{loop}.mode", self._hub.read(f"{loop}.mode").value)
                 writes = [(f"{loop}.mode", "manual"), *writes, mode]

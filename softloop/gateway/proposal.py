@@ -7,32 +7,40 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.blocks.pid_settings import IDEAL_KEYS, PidSettings
+from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.errors import BadInput, Failure
 from controller.transfer_function import TransferFunction
 from softloop.config.loader import loads
-from softloop.gateway.margins import tuned
-from softloop.identification.fit import fit_model
+from softloop.gateway.safe_gains import Design, Designer
+from softloop.identification.fit import Identification, fit_model
+from softloop.identification.verdict import UNSTABLE_PLANT
 from softloop.simulation import simulate
 from softloop.tuning.control_law import loop_margins
-from softloop.tuning.tune import tune
 
-_LEAST_FIT = 50.0
 _PREDICTED_SCANS = 3000
 _SHOWN_POINTS = 300
+_AS_INTEGRATOR = {
+    "fopdt": "integrating",
+    "sopdt": "integrating-lag",
+    "inverse-response": "integrating-inverse",
+}
 
 
 @dataclass(frozen=True)
 class Proposal:
+    """With a `refusal`, the new settings are the old ones. `is_worth_repeating` is of the test."""
+
     loop: str
     plant: TransferFunction  # from the inner measurement, or the output, to this loop's
     closed: TransferFunction  # this loop as its outer loop will see it
     old: PidSettings
     new: PidSettings
     report: dict[str, Any]
+    refusal: str | None
+    is_worth_repeating: bool
 
-    @property
-    def is_trustworthy(self) -> bool:
-        return bool(self.report["fit_percent"] >= _LEAST_FIT)
+    def writes(self, accept: bool) -> dict[str, float]:
+        return _writes(self.old, self.new) if accept else _writes(self.new, self.old)
 
 
 def gains(settings: PidSettings) -> dict[str, float]:
@@ -46,34 +54,115 @@ def propose(
     inner: Proposal | None,
     period: float,
     ms: float,
+    *,
+    controller: str = "auto",
+    allow_reverse: bool = False,
 ) -> Proposal:
     """`samples` has the columns time, plant input and measurement. The rule is SIMC at `ms`."""
-    fit = fit_model(*samples.T)
-    if not fit.model.integrators and (fit.time_constant or 0.0) > 3 * np.ptp(samples[:, 0]):
-        # So short a test shows only the slope, and that is all that the gains depend on.
-        fit = fit_model(
-            *samples.T, kind="integrating" if fit.kind == "fopdt" else "integrating-lag"
-        )
-    # Too short a dead time is the dangerous error, so the design leans the other way.
-    doubt = min(2 * fit.uncertainty["dead_time"], max(fit.dead_time, period))
-    least = min((fit.time_constant or np.inf) / 20, 10 * period)  # or noise would drive the valve
-    delay = max(fit.dead_time + doubt, period, least)
+    fit = _fit(samples)
     through = inner.closed if inner else TransferFunction([1])
-    sample_time = 0.0 if inner else period
-    tuning = tune(fit.model.with_delay(delay) * through, "simc", ms=ms, sample_time=sample_time)
-    new = tuned(old, {key: float(tuning.block.get(key, 0.0)) for key in IDEAL_KEYS})
-    details = tuning.details
+    least = min((fit.time_constant or np.inf) / 20, 5 * period)  # or noise would drive the valve
+    designer = Designer(
+        old,
+        fit.model.with_delay(max(fit.dead_time, period, least)) * through,
+        [model * through for model in fit.allowed],
+        0.0 if inner else period,
+        ms,
+    )
+    design, refusal, warnings = Design(old, through), None, [*fit.warnings]
+    try:
+        _check(fit, old, allow_reverse)
+        design = _design(designer, fit, controller, float(np.ptp(samples[:, 1])), warnings)
+    except (Failure, BadInput) as error:
+        refusal = str(error)
+    new = design.settings
     report = {
         "loop": loop,
         "model": str(fit.model),
         **{key: getattr(fit, key) for key in ("gain", "time_constant", "dead_time", "fit_percent")},
+        **{key: getattr(fit, key) for key in ("trust", "reason", "advice", "loads")},
         "old": gains(old),
         "proposed": gains(new),
-        "margins": asdict(loop_margins(new, fit.model * through, sample_time)),
-        "warnings": [*fit.warnings, *tuning.warnings],
+        "changes": {key: [_stated(old)[key], to] for key, to in _writes(old, new).items()},
+        "margins": asdict(loop_margins(new, fit.model * through, designer.sample_time)),
+        "worst_ms": None if refusal else max(designer.peak(new, m) for m in designer.others),
+        "warnings": warnings,
     }
-    closed = TransferFunction([1], [details["tau_c"], 1], details["dead_time"])
-    return Proposal(loop, fit.model, closed, old, new, report)
+    is_upset = bool(fit.loads) or fit.trust != "good"
+    is_worth_repeating = is_upset and not fit.reason.startswith(UNSTABLE_PLANT)
+    return Proposal(loop, fit.model, design.closed, old, new, report, refusal, is_worth_repeating)
+
+
+def _stated(settings: PidSettings) -> dict[str, float]:
+    """Every value that autotune may write, with 0 for none."""
+    return settings.gain_values() | {"derivative_filter": settings.derivative_filter or 0.0}
+
+
+def _writes(now: PidSettings, wanted: PidSettings) -> dict[str, float]:
+    """What takes a loop from one tuning to another."""
+    keys = IDEAL_KEYS if wanted.gains.kp else PARALLEL_KEYS
+    has_new_filter = now.derivative_filter != wanted.derivative_filter
+    return {key: _stated(wanted)[key] for key in (*keys, *["derivative_filter"] * has_new_filter)}
+
+
+def upset(samples: NDArray[np.float64]) -> tuple[bool, str]:
+    """For a test that ended at a limit: whether a load took it there, and any other cause."""
+    try:
+        fit = _fit(samples)
+    except BadInput:
+        return False, ""
+    if fit.reason.startswith(UNSTABLE_PLANT):
+        return False, f"{fit.reason} {fit.advice}"
+    return bool(np.ptp(fit.disturbance) > 0.15 * np.ptp(samples[:, 2])), ""
+
+
+def _fit(samples: NDArray[np.float64]) -> Identification:
+    time, moves, readings = samples.T
+    fit = fit_model(time, moves, readings, for_feedback=True)
+    if not fit.model.integrators and (fit.time_constant or 0.0) > 3 * np.ptp(time):
+        # So short a test shows only the slope, and that is all that the gains depend on.
+        return fit_model(time, moves, readings, kind=_AS_INTEGRATOR[fit.kind], for_feedback=True)
+    return fit
+
+
+def _check(fit: Identification, old: PidSettings, allow_reverse: bool) -> None:
+    if fit.trust != "good":
+        raise Failure(f"its model is {fit.trust}. {fit.reason} {fit.advice}".removesuffix("."))
+    if fit.gain * sum(old.gains) < 0 and not allow_reverse:
+        raise Failure(
+            f"the measurement {'rises' if fit.gain > 0 else 'falls'} as the output rises, so new "
+            "gains would reverse the loop's action. If the wiring is right, repeat the test with "
+            "--allow-reverse"
+        )
+
+
+def _design(
+    designer: Designer, fit: Identification, controller: str, swing: float, warnings: list[str]
+) -> Design:
+    if smith := designer.old.smith:
+        design, plant = designer.pi(), designer.others[0]
+        s = 1j * np.geomspace(0.05, 1, 20) / smith.model.delay
+        if np.abs(plant(s) / smith.model(s) - 1).max() > 0.2:
+            warnings.append(
+                f"The predictor's model is {smith.model}, and the gains are slowed to bear the "
+                f"difference. For better ones put {plant} in smith.model, reload and repeat."
+            )
+        return design
+    if controller == "pid":
+        return designer.pid()
+    design = designer.pi()
+    if controller == "auto" and fit.model.order == 2 and (pid := designer.pid_if_it_pays(design)):
+        gains = pid.settings.gains
+        jitter = fit.noise * abs(gains.kp + gains.kd / pid.settings.filter_time(gains))
+        offer = f"A second lag lets a PID correct loads {gains.ki / design.settings.gains.ki:.1f}"
+        if jitter < 0.25 * swing:
+            warnings.append(f"{offer} times as quickly as a PI. --controller pi asks for the PI.")
+            return pid
+        warnings.append(
+            f"{offer} times as quickly, but noise would shake its output by {jitter:.2g}. "
+            "--controller pid asks for it."
+        )
+    return design
 
 
 def predict(proposals: Sequence[Proposal], period: float) -> dict[str, list[float]]:
@@ -114,6 +203,14 @@ def _cascade_file(
             "derivative_filter": settings.filter_time(settings.gains),
             **settings.gains._asdict(),
         }
+        if smith := settings.smith:
+            keys = {key: getattr(smith, key) for key in ("form", "filter_time")}
+            keys |= {"model": smith.model, "reference_filter": smith.reference_filter}
+            tables[f"blocks.c{index}.smith"] = {
+                key: str(value) if isinstance(value, TransferFunction) else value
+                for key, value in keys.items()
+                if value is not None
+            }
     return "".join(
         f"[{name}]\n" + "".join(f"{key} = {value!r}\n" for key, value in table.items())
         for name, table in tables.items()

@@ -5,6 +5,7 @@ import pytest
 import softloop
 from softloop.tuning.analyze import analyze_file
 from tests import support
+from tests.autotune_rig import loop_text, rig_text
 from tests.support import Controller, tank_cascade, wait_until
 
 SPEED = 3
@@ -70,8 +71,45 @@ def test_a_relay_test_finds_a_reversed_plant_and_an_operator_can_abort_one(tmp_p
         controller.wait_for("valve", 40)
 
         assert act("start", method="relay", deviation=30)[0] == 200
+        assert "--allow-reverse" in wait_until(outcome)["message"]
+        assert act("accept")[0] == 409
+        assert act("start", method="relay", deviation=30, allow_reverse=True)[0] == 200
         assert wait_until(outcome)["loops"][0]["gain"] == pytest.approx(-0.8, rel=0.15)
         assert act("accept")[0] == 200
         controller.set("flow_loop.setpoint", 55)
         controller.set("flow_loop.mode", "auto")
         controller.wait_for("flow", 55, within=0.1)
+
+
+@pytest.mark.timeout(400)
+def test_loads_backlash_instability_and_a_predictor_side_by_side(tmp_path):
+    usual, cautious = "exp(-0.5s)/(4s+1)", "kc = 0.5\nti = 4"
+    loops = {
+        "early": (usual, cautious),
+        "late": (usual, cautious),
+        "slack": ("exp(-0.3s)/(2s+1)", f'{cautious}\nmode = "manual"', 0.1, "backlash = 10"),
+        "runaway": ("exp(-0.2s)/(10s-1)", "kc = 8\nti = 6", 0.02),
+        "delayed": ("exp(-2s)/(s+1)", 'kc = 0.1\nti = 1\nsmith.model = "exp(-2s)/(s+1)"'),
+    }
+    text = rig_text(loop_text(name, index, *loops[name]) for index, name in enumerate(loops))
+    with Controller(tmp_path, text, "--emulate") as controller:
+
+        def status(name):
+            return controller.request("GET", f"/api/autotune/{name}")[1]
+
+        for name in loops:
+            wait_until(lambda name=name: controller.get(f"{name}.pv"))
+            assert controller.request("POST", f"/api/autotune/{name}/start", {})[0] == 200
+        for name, scans, load in (("early", 60, -6), ("late", 140, 10)):
+            controller.wait_for(f"{name}.test", "running")
+            controller.wait_scans(scans)
+            controller.set(f"plant.{name}_y.load", load)
+        wait_until(lambda: "a load upset the test" in status("early")["message"], 150)
+        wait_until(lambda: all(status(name)["state"] != "running" for name in loops), 240)
+        assert "unstable" in status("runaway")["message"]
+        assert "backlash" in status("slack")["loops"][0]["warnings"][0]
+        for name in loops:
+            controller.request("POST", f"/api/autotune/{name}/accept", {})
+        gains = [controller.get(f"{name}.kc") for name in loops]
+        assert gains[:4] == pytest.approx([3.6, 3.6, 2.9, 8], rel=0.2)
+        assert gains[4] > 0.4  # SIMC's PI has 0.24

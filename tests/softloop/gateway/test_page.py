@@ -95,8 +95,11 @@ def test_autotune_is_started_compared_accepted_and_reverted(tmp_path, page):
         page.goto(controller.page)
         page.get_by_role("article", name="flow_loop").get_by_role("button", name="Autotune").click()
         dialog = page.get_by_role("dialog")
+        moves = dialog.get_by_label("Output of flow_loop moves by ± (%, range 0 to 100)")
+        expect(moves).to_have_attribute("placeholder", "10")
         dialog.get_by_role("button", name="Start").click()
         expect(dialog).to_contain_text("Predicted setpoint step")
+        expect(dialog.get_by_role("columnheader", name="td (s)")).to_be_visible()
         dialog.get_by_role("button", name="Accept").click()
         expect(dialog).to_contain_text("new gains are in use")
         assert controller.get("flow_loop.kc") != 1.5
