@@ -34,12 +34,13 @@ def test_a_seed_fixes_the_trials_and_they_cover_every_fault_at_every_moment():
 def test_pairs_of_faults_leave_no_output_on_and_lose_no_trip():
     numbers = (
         first_trial("reload", "heater", "kill supervisor", "stop scan"),
+        first_trial("run", "heater", "cut off device", "kill supervisor"),
         first_trial("run", "heater", "kill gateway", "kill scan"),
     )
     # The limit only has to tell "made safe" from "left on"; the script's default is the real one.
     done = campaign("--trials", *numbers, "--rigs", 3, "--watchdog", 2, "--limit", 10)
     assert done.returncode == 0, done.stderr
-    assert "2 trips" in done.stderr
+    assert "3 trips" in done.stderr
 
 
 def test_an_output_that_stands_for_too_long_fails_the_campaign():
