@@ -135,7 +135,7 @@ def _take_over_devices(config: Config, last_run: LastRun) -> list[str]:
 
 
 def _tell_of_empty_folder(config: Config, emulate: bool) -> None:
-    log.info("no retained state in this folder: starting from the file, with no earlier trips")
+    log.info("this folder holds no earlier state: starting from the file, with no trips")
     names = [*config.inputs, *config.outputs, *config.blocks]
     if found := left_behind(names, without_passwords(config.text), emulate):
         trips = ", ".join(latched_parts(found.retained.checkpoint))

@@ -150,5 +150,5 @@ def test_a_moved_file_is_told_where_its_state_is(tmp_path, heater, monkeypatch):
     (old,) = (tmp_path / "softloop").iterdir()
     assert json.loads((old / "last-run.json").read_text())["file"] == str(file)
     said = softloop("run", file.rename(tmp_path / "oven.toml"), "--duration", 0).stdout
-    assert "no retained state in this folder" in said
+    assert "holds no earlier state" in said
     assert f"with the trip of cut_out, is in {old}." in said
