@@ -46,7 +46,7 @@ class Unit:
         self.number, self.float_heater = number, float_heater
         self.holding = [0] * 32
         self.writes = Counter()
-        self.served = []  # (time, tenths of a degree)
+        self.served = []  # each temperature that was read, in tenths
         self.busy_until = 0.0
         self._temperature, self._then = 0.0, time.monotonic()
 
@@ -70,7 +70,7 @@ class Unit:
             table = self.holding
             if function == 4:
                 table = [BROKEN_SENSOR if broken else tenths, *[0] * 49, 7000 + self.number]
-                self.served += [(time.monotonic(), tenths)] * (start == 0 and not broken)
+                self.served += [tenths] * (start == 0 and not broken)
             if start + count > len(table):
                 return bytes([function | 0x80, 2])
             return struct.pack(f">BB{count}H", function, 2 * count, *table[start : start + count])

@@ -115,7 +115,7 @@ def _file(device, has_dead_neighbour):
     return file
 
 
-async def run_draw(seed, patience=90.0):
+async def run_draw(seed, most_scans=600):
     """Control must hold, no wrong value may be good, and the stop must leave the units safe."""
     link, names = DRAWS[seed % len(DRAWS)]
     chance = random.Random(seed)
@@ -124,7 +124,7 @@ async def run_draw(seed, patience=90.0):
 
     def watch(program):
         now, tags = time.monotonic(), {tag.name: tag.out for tag in program.inputs}
-        right = {"tenths": {n for at, n in oven.served[-200:] if now - at < 5}, "witness": {7001}}
+        right = {"tenths": oven.served[-8:], "witness": {7001}}
         wrong.extend(
             (name, signal.value)
             for name, signal in tags.items()
@@ -143,7 +143,7 @@ async def run_draw(seed, patience=90.0):
     oven, vent = device.units.values()
     async with device, scanning(_file(device, "dead neighbour" in names), watch) as (devices, stop):
         began = time.monotonic()
-        while not (is_held := holds()) and time.monotonic() - began < patience:
+        while not (is_held := holds()) and len(recent) < most_scans:
             await asyncio.sleep(0.1)
         took, stores, errors = time.monotonic() - began, oven.writes[9], devices.runners[0].errors
         oven.busy_until = vent.busy_until = time.monotonic() + habits.busy_at_stop
@@ -157,4 +157,7 @@ async def run_draw(seed, patience=90.0):
         f"the stop left {left}, and reported {unsafe}": not (any(left) or unsafe),
     }
     problems = "; ".join(problem for problem, is_met in checks.items() if not is_met)
+    if problems:
+        stall = max(b[0] - a[0] for a, b in itertools.pairwise(recent))
+        problems += f" (the longest time between scans was {stall:.1f} s)"
     return f"seed {seed} ({link}: {', '.join(names)})", took, problems
