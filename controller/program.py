@@ -16,7 +16,7 @@ from controller.driver import DeviceSettings
 from controller.errors import SettingsError, did_you_mean
 from controller.point_table import PointTable
 from controller.points import Point, Value
-from controller.signals import HUGE, Link, Signal
+from controller.signals import FORCED, FREE, HUGE, Link, Signal
 from controller.tags import Input, InputSettings, Output, OutputSettings, SensorInput, input_of
 from controller.wiring import Wiring
 
@@ -54,6 +54,7 @@ class Program:
         }
         taps = self._tap_other_paths()
         self.order = [self.parts[name] for name in wiring.order(list(self.parts))]
+        self._connect()
         self._forward: list[Callable[[float], object]] = []
         for part in self.order:
             if isinstance(part, Block | Output | SensorInput):
@@ -61,6 +62,7 @@ class Program:
             self._forward += taps.get(part.name, [])
         self.backward = self._plan_backward()
         self._backward = [step for part in self.backward for step in (*part.merges, *part.reports)]
+        self._find_safe_outputs()
         for part in (*self.order, *reversed(self.order)):
             if isinstance(part, Block):
                 part.describe()
@@ -134,14 +136,37 @@ class Program:
             point, signal = points[wire.source], wiring.signals[wire.source]
             if point.kind == "choice":
                 raise SettingsError(wire.location, f'"{wire.source}" is text, not a number')
-            if point.attribute == "out.value" and wire.source in wiring.links:
+            if point.attribute == "out.value":
                 # "loop.output" is the loop's own signal, so limits must flow back to it.
-                wiring.links[owner.name] |= wiring.links.pop(wire.source)
+                wiring.aliases[wire.source] = owner.name
+                if wire.source in wiring.links:
+                    wiring.links[owner.name] |= wiring.links.pop(wire.source)
             signal.unit, signal.range = point.unit, point.range
             signal.is_bool = point.kind == "bool"
             wiring.owners[wire.source] = owner.name
             taps.setdefault(owner.name, []).append(_tap(owner, point, signal))
         return taps
+
+    def _connect(self) -> None:
+        """Let each block finish its wiring, knowing which signals come from a controller."""
+        wiring = self.wiring
+        wiring.trace([part.name for part in self.order])
+        for block in (part for part in self.order if isinstance(part, Block)):
+            wiring.begin("blocks", block.name)
+            block.connect()
+            if block.CONTROLS or any(map(wiring.is_controlled, wiring.driven_by[block.name])):
+                wiring.controlled.update(wiring.produced_by[block.name])
+
+    def _find_safe_outputs(self) -> None:
+        """Pass the outputs' safe values backward once, and then forget that it was done."""
+        for feed_back in self._backward:
+            feed_back()
+        for block in self.blocks.values():
+            if block.out.use.status & FORCED:
+                block.safe_output = block.out.use.applied
+        for path, links in self.wiring.links.items():
+            for link in (*links.values(), self.wiring.signals[path].use):
+                link.report(FREE, 0.0)
 
     def _plan_backward(self) -> list[Backward]:
         """For each part, last first: gather its consumers' reports, then pass them on."""

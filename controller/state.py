@@ -1,5 +1,6 @@
 """Dynamic state as plain data, for warm restarts, reloads and replay."""
 
+from enum import IntEnum
 from typing import Any, ClassVar
 
 State = dict[str, Any]
@@ -10,8 +11,8 @@ _PLAIN = frozenset((float, int, bool, str, type(None)))
 class Stateful:
     """Saves and restores the attributes named in `STATE`.
 
-    Each is a JSON value, another `Stateful`, or a list of either. Restoring skips what the saved
-    state lacks, so state from an older file or release still loads.
+    Each is a JSON value, an `IntEnum`, another `Stateful`, or a list. Restoring skips what the
+    saved state lacks, so state from an older file or release still loads.
     """
 
     __slots__ = ()
@@ -39,6 +40,8 @@ class Stateful:
             elif isinstance(saved, list):
                 if not (saved and isinstance(saved[0], dict)):
                     setattr(self, name, saved.copy())
+            elif isinstance(current, IntEnum):
+                setattr(self, name, type(current)(saved))
             elif not isinstance(saved, dict):
                 setattr(self, name, saved)
 
@@ -52,4 +55,4 @@ def _saved(value: Any) -> Any:
         return value.state()
     if isinstance(value, list):
         return [part.state() for part in value] if _holds_stateful(value) else value.copy()
-    return value
+    return int(value) if isinstance(value, IntEnum) else value

@@ -28,6 +28,11 @@ class Wiring:
         self.owners: dict[str, str] = {}
         self.links: defaultdict[str, dict[str, Link]] = defaultdict(dict)
         self.wires: list[Wire] = []
+        self.produced_by: defaultdict[str, list[str]] = defaultdict(list)
+        self.driven_by: defaultdict[str, list[str]] = defaultdict(list)
+        self.aliases: dict[str, str] = {}  # "loop.output" stands for "loop"
+        self.controlled: set[str] = set()  # the signals from which reports reach a controller
+        self._inputs_behind: dict[str, set[str]] = {}
         self._section, self._consumer = "", ""
 
     def begin(self, section: str, name: str) -> None:
@@ -37,6 +42,7 @@ class Wiring:
     def produce(self, path: str) -> Signal:
         """The signal that the component will keep up to date."""
         self.owners[path] = self._consumer
+        self.produced_by[self._consumer].append(path)
         return self.signals[path]
 
     def observe(self, source: str | float, *key: str | int, same_scan: bool = True) -> Signal:
@@ -51,8 +57,28 @@ class Wiring:
         """A signal to act on. Its producer learns through the link what became of it."""
         link = Link(self.observe(source, *key), like)
         if isinstance(source, str):
-            self.links[source][".".join(map(str, (self._consumer, *key)))] = link
+            self.driven_by[self._consumer].append(source)
+            self.links[self.aliases.get(source, source)][
+                ".".join(map(str, (self._consumer, *key)))
+            ] = link
         return link
+
+    def is_controlled(self, source: str) -> bool:
+        """Whether a report on this signal reaches a controller. For use in `Block.connect`."""
+        return self.aliases.get(source, source) in self.controlled
+
+    def inputs_behind(self, source: str) -> list[Signal]:
+        """The inputs from which a signal is worked out. For use in `Block.connect`."""
+        return [self.signals[name] for name in self._inputs_behind.get(self.owners[source], ())]
+
+    def trace(self, order: list[str]) -> None:
+        """Find the inputs behind each part."""
+        sources: defaultdict[str, list[str]] = defaultdict(list)
+        for wire in self.wires:
+            sources[wire.consumer].append(self.owners[wire.source])
+        for name in order:
+            found = (self._inputs_behind.get(source, set()) for source in sources[name])
+            self._inputs_behind[name] = {name} if name in self.measurements else set().union(*found)
 
     def order(self, names: list[str]) -> list[str]:
         """The names in data-flow order."""

@@ -3,7 +3,7 @@
 import csv
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from controller.errors import BadInput, SettingsError
 from controller.point_table import PointTable
 from controller.points import Refused
 from controller.scenario import Timeline
+from controller.signals import Signal
 from softloop.config.loader import load
 from softloop.config.model import Config
 from softloop.metrics import Metrics, loop_metrics
@@ -99,6 +100,9 @@ def simulate(
         table.write(path, table.point(path).from_text(value))
 
     sensors = [process.raw_reader(name, tag) for name, tag in config.inputs.items()]
+    for index, tag in enumerate(program.inputs):
+        if (scans := config.scans_per_poll(tag.name)) > 1:
+            sensors[index] = _polled(sensors[index], tag.out, scans).__next__
     actuators = [(process.actuators[tag.name], tag.out) for tag in program.outputs]
     timeline = Timeline(config.scenario.events)
     rows = bytearray()
@@ -115,6 +119,15 @@ def simulate(
             actuator.mean = signal.value
         process.advance(period)
     return Simulation(config, table, np.frombuffer(rows, "<f8").reshape(count, -1))
+
+
+def _polled(read: Callable[[], float], signal: Signal, scans: int) -> Iterator[float]:
+    """A reading for each scan, of an input that is sampled only once in so many."""
+    while True:
+        raw = read()
+        for scan in range(scans):
+            signal.fresh = not scan
+            yield raw
 
 
 def _scan_count(config: Config, duration: float | str | None, width: int) -> int:

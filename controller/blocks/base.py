@@ -27,6 +27,7 @@ class Block(Component, ABC):
 
     Settings: ClassVar[type[BlockSettings]]
     STATE: ClassVar[tuple[str, ...]] = ("out",)
+    CONTROLS: ClassVar[bool] = False  # it needs to know what became of its output
 
     def __init__(self, name: str, settings: Any, wiring: Wiring) -> None:
         super().__init__(name, settings)
@@ -34,6 +35,7 @@ class Block(Component, ABC):
         self.out = wiring.produce(name)
         self.out.unit = settings.unit
         self.feeds_back = False
+        self.safe_output: float | None = None  # what the outputs' safe values amount to, if known
         self._constants: dict[str, Signal] = {}
 
     @abstractmethod
@@ -42,6 +44,9 @@ class Block(Component, ABC):
 
     def feed_back(self) -> None:
         """Tell the driven inputs what became of them. It may only depend on saved state."""
+
+    def connect(self) -> None:
+        """Finish the wiring, now that all blocks exist and those upstream have finished theirs."""
 
     def describe(self) -> None:
         """Take a unit and range from the neighbours. Runs once downstream, once upstream."""
@@ -59,6 +64,13 @@ class Block(Component, ABC):
 
     def take_over(self, value: float) -> None:
         """The block is new to its consumer, which stands at `value`: start there if possible."""
+
+    def standing(self) -> float | None:
+        """After a stop, where the consumer stands, for a ramp to start from. None until known."""
+        if self.safe_output is not None:
+            return self.safe_output
+        like = self.out.use.like  # of a loop, its measurement
+        return self.out.value if like is None else like.value if like.good else None
 
     def observed(self, key: str) -> Signal:
         """The signal that a setting names. If it is a number, that number can be tuned live."""

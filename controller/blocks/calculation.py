@@ -10,7 +10,7 @@ from controller.errors import SettingsError
 from controller.expression import ExpressionText
 from controller.points import Point, Value
 from controller.settings import NumberOrSwitch, Range, Switch
-from controller.signals import HIGH, LOW, UNUSED, Signal, through_gain
+from controller.signals import FORCED, FREE, HIGH, LOW, UNUSED, Signal, through_gain
 from controller.wiring import Wiring
 
 _PROBES = (1e-6, 1e-2, 1.0, 1e3)  # relative to the input
@@ -79,14 +79,29 @@ class Calculation(Block):
         self.signals = {name: wiring.observe(name, "expression") for name in expression.names}
         computed = [name for name in expression.names if name not in wiring.measurements]
         obvious = computed[0] if len(computed) == 1 and not expression.is_bool else None
-        self._driven = settings.drives or obvious or ""
-        self.feeds_back = bool(self._driven)
-        self.link = wiring.drive(self._driven or 0.0, "expression")
+        self._drive(settings.drives or obvious or "")
+
+    def connect(self) -> None:
+        """Of several signals, limits go back to the only one that comes from a controller."""
+        controlled = [
+            name
+            for name, signal in self.signals.items()
+            if self.wiring.is_controlled(name) and (signal.is_bool or not self.out.is_bool)
+        ]
+        if not self._driven and len(controlled) == 1:
+            self._drive(controlled[0])
+
+    def _drive(self, name: str) -> None:
+        self._driven, self.feeds_back = name, bool(name)
+        self.link = self.wiring.drive(name or 0.0, "expression")
 
     def step(self, dt: float) -> None:
         self.out.set(self.settings.expression.value(self.signals))
 
     def feed_back(self) -> None:
+        if self.link.signal.is_bool:
+            self._report_to_a_switch()
+            return
         use, x = self.out.use, self.link.signal.value
         here = self._at(x)
         up, down = self._slope(x, here, 1.0), self._slope(x, here, -1.0)
@@ -95,6 +110,14 @@ class Calculation(Block):
         if not status & UNUSED:
             status |= HIGH * (not up) | LOW * (not down)
         self.link.report(status, x + (use.applied - here) / slope if slope else x)
+
+    def _report_to_a_switch(self) -> None:
+        use, off, on = self.out.use, self._at(0.0), self._at(1.0)
+        if abs(on - off) > 0:
+            self.link.report(use.status, float(abs(use.applied - on) < abs(use.applied - off)))
+        else:  # the other signals decide, or one of them is bad
+            status = UNUSED | FORCED if on == off else FREE
+            self.link.report(use.status or status, float(use.applied != 0))
 
     def _at(self, x: float) -> float:
         return self.settings.expression.value(self.signals | {self._driven: Signal(x, good=True)})

@@ -109,13 +109,13 @@ class Filter(Block):
     """A first-order low-pass with an optional rate limit. It starts at its first input."""
 
     Settings = FilterSettings
-    STATE = (*Block.STATE, "started", "resuming", "limit")
+    STATE = (*Block.STATE, "started", "resuming", "restarting", "limit")
     REMOVABLE = ("rate_limit",)
 
     def __init__(self, name: str, settings: FilterSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.input = self.driven("input", like=self.out)
-        self.started = self.resuming = False
+        self.started = self.resuming = self.restarting = False
         self.limit = 0
 
     def describe(self) -> None:
@@ -131,6 +131,8 @@ class Filter(Block):
             out.value, self.started = source.value, True
         elif out.use.status & UNUSED and self._steers and not self.resuming:
             out.value = out.use.applied
+        if self.restarting and (standing := self.standing()) is not None:
+            out.value, self.restarting = standing, False
         self.resuming = False
         move = (source.value - out.value) * _share(dt, self.settings.lag)
         reach = (self.settings.rate_limit or math.inf) * dt
@@ -149,6 +151,9 @@ class Filter(Block):
 
     def resume(self) -> None:
         self.resuming = True
+
+    def restart(self, stopped_for: float) -> None:
+        self.resuming, self.restarting = True, bool(self.settings.rate_limit and self._steers)
 
     def take_over(self, value: float) -> None:
         self.out.value, self.started = value, True

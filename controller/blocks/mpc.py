@@ -7,21 +7,24 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from controller.blocks.loop import COLD, RESUME, RUNNING, TRANSFER, Loop, LoopSettings
-from controller.blocks.mpc_model import SampledModel, pace
+from controller.blocks.loop import Loop
+from controller.blocks.loop_modes import FIRST_STEPS, Event, Start
+from controller.blocks.loop_settings import LoopSettings
+from controller.blocks.mpc_model import SampledModel, pace, reset_time
 from controller.blocks.mpc_problem import Problem
 from controller.component import Alarm
 from controller.errors import SettingsError
 from controller.linear_system import Matrix
 from controller.points import Point, Value
 from controller.settings import Model, Positive, PositiveDuration, Range, Settings, TimeUnit, Whole
-from controller.signals import FREE, HIGH, HUGE, LOW, OVERRIDDEN, STUCK, UNUSED
+from controller.signals import FREE, HIGH, HUGE, LOW, OVERRIDDEN, STUCK
 from controller.state import State
 from controller.wiring import Wiring
 
 MAX_DELAY_SAMPLES = 300
 _CHECKED_STATES = 80
 _MOST_SAMPLES_AT_ONCE = 1000
+_SAFE_RATE_SHARE = 0.25
 
 
 class Disturbance(Settings):
@@ -69,12 +72,19 @@ class MpcSettings(LoopSettings):
                 )
         return self
 
+    @property
+    def has_feedforward(self) -> bool:
+        return bool(self.disturbances)
+
 
 class Mpc(Loop):
     """The observer runs in every mode on what was really applied, so nothing can wind up."""
 
     Settings = MpcSettings
-    STATE = (*Loop.STATE, "origin", "sums", "since_sample", "planned", "lead_in", "alarm")
+    STATE = (
+        *(*Loop.STATE, "origin", "sums", "since_sample"),
+        *("planned", "lead_in", "lead_in_time", "alarm"),
+    )
     settings: MpcSettings
     z: Matrix
     origin: list[float]  # the inputs, then the measurement, at the start
@@ -84,9 +94,10 @@ class Mpc(Loop):
     def __init__(self, name: str, settings: MpcSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.measured = [
-            wiring.observe(disturbance.signal, "disturbances", index, "signal")
-            for index, disturbance in enumerate(settings.disturbances)
+            self.held("feedforward", wiring.observe(load.signal, "disturbances", index, "signal"))
+            for index, load in enumerate(settings.disturbances)
         ]
+        self.needed += self.measured
         self.alarm = Alarm(f"{name} finds no solution, and holds its output")
         self.pace, period = pace(settings.model, wiring.period), wiring.period
         periods = (settings.sample_time or self.pace / 10) / period
@@ -109,7 +120,8 @@ class Mpc(Loop):
             self._from_state, self._from_input = self.model.predictions(self.horizon)
         self.reversed = settings.model.numerator[-1] * settings.model.denominator[0] < 0
         self._rest()
-        self.planned, self.lead_in = self.out.value, 0.0
+        self._reset_time = reset_time(settings.model, wiring.period)
+        self.planned, self.lead_in, self.lead_in_time = self.out.value, 0.0, self.pace
 
     def configure(self) -> None:
         super().configure()
@@ -120,30 +132,50 @@ class Mpc(Loop):
         # Scaled so that a weight means the same at any sample time.
         weight = settings.move_weight * (self.pace / self.sample_time / 10) ** 2
         self.problem = Problem(step, settings.moves, weight, scale, bool(settings.pv_limits))
+        self.planned = self.clamp(self.planned)
         self._observer = self.model.observer_gain(settings.robustness * self.pace)[:, 0]
         self._check_stability()
+        model = settings.model
+        runs_away = any(pole.real > 1e-9 * abs(pole) for pole in model.poles)
+        if self.rate and runs_away and model.denominator[-1]:
+            # Such a plant is lost once it moves faster than the output can follow.
+            ramp = _SAFE_RATE_SHARE * self.rate * abs(model.numerator[-1] / model.denominator[-1])
+            self.ramp, self.shapes_setpoint = min(self.ramp or ramp, ramp), True
 
-    def step(self, dt: float) -> None:
-        out, use = self.out, self.out.use
-        is_good = self.pv.good and all(signal.good for signal in self.measured)
-        is_due = self._observe(use.applied if self.pending < RESUME else out.value, is_good, dt)
-        if not (
-            self.automatic and is_good and self.target.good and (not self.pending or self.begin())
-        ):
-            self.stand_by(dt)
-            return
-        self.working_setpoint = self.shaped_setpoint(dt)
-        status = use.status if self.pending < RESUME else FREE
-        if status & UNUSED:
-            out.set(self.clamp(use.applied))
-            self.pending, self.limit = TRANSFER, UNUSED
-            return
-        if is_due or self.pending:
-            self._plan(status)
-        self.approach(self.planned, dt)
+    @property
+    def reset_time(self) -> float:
+        return self._reset_time
 
-    def _observe(self, applied: float, is_good: bool, dt: float) -> bool:
+    def control(self, dt: float) -> None:
+        is_due = self._observe(dt)
+        if self.start:
+            self._begin()
+        else:
+            if self.transfer.value:
+                self.transfer.fade(dt)
+            if is_due:
+                self._plan(self.out.use.status, self.out.value if self.rate else self.planned)
+        self.approach(self.planned + self.transfer.value, dt)
+
+    def follow(self, dt: float) -> None:
+        self._observe(dt)
+        self.planned += self.drift(dt) * (self.out.value - self.planned)
+
+    def _begin(self) -> None:
+        """Go on from the output that was learnt. A transfer leads there from the present one."""
+        standing, start = self.out.value, self.take_control()
+        fade = self.fade_time(start) if start is Start.INTERRUPTED else self.pace
+        if start is not Start.INTERRUPTED or self.rate:
+            self.planned = standing
+        self.transfer.begin(standing - self.planned, fade)
+        self.lead_in_time = min(fade, self.pace)
+        status = FREE if start in FIRST_STEPS else self.out.use.status
+        self._plan(status, self.planned, glide=start is not Start.COLD and fade > 0)
+
+    def _observe(self, dt: float) -> bool:
         """Bring the state up to now. True if a sample is due."""
+        applied = self.out.value if self.start in FIRST_STEPS else self.out.use.applied
+        is_good = self.pv.good and all(signal.good for signal in self.measured)
         inputs = [applied, *(signal.value for signal in self.measured)]
         if not self.origin:
             if is_good:
@@ -166,17 +198,19 @@ class Mpc(Loop):
                 self.z += self._observer * (self.pv.value - self.origin[-1] - model.c[0] @ self.z)
         if not np.abs(self.z).max() <= HUGE:  # an unstable model, left without readings
             self._rest()
-            return self._observe(applied, is_good, dt)
+            return self._observe(dt)
         return True
 
-    def _plan(self, status: int) -> None:
+    def _plan(self, status: int, now: float, glide: bool = False) -> None:
         settings, origin = self.settings, self.origin
-        now = self.clamp(self.out.use.applied) if status & OVERRIDDEN else self.out.value
+        if status & OVERRIDDEN:
+            now = self.clamp(self.out.use.applied)
+            self.transfer.clear()
         held = np.array([now, *(signal.value for signal in self.measured)]) - origin[:-1]
         free = self._from_state @ self.z + self._from_input @ held + origin[-1]
         errors = self.working_setpoint - free
-        self.lead_in *= math.exp(-self.sample_time / self.pace)
-        if RUNNING < self.pending < COLD:
+        self.lead_in *= math.exp(-self.sample_time / self.lead_in_time) if self.lead_in_time else 0
+        if glide:
             # Aim first at the setpoint that needs no move, then glide to the real one.
             gains = self.problem.first_move
             self.lead_in = -float(gains @ errors / gains.sum())
@@ -193,9 +227,8 @@ class Mpc(Loop):
             errors + self.lead_in, room, first_room, largest, soft, settings.max_iterations
         )
         self.alarm.update(move is None)
-        self.pending = RUNNING
         if move is None:
-            self.planned, self.limit = self.out.value, STUCK
+            self.planned, self.limit = self.clamp(now), STUCK
             return
         self.planned = self.clamp(now + move)
         near = 1e-7 * min(self.high - self.low, largest, abs(self.planned) + 1)
@@ -227,7 +260,7 @@ class Mpc(Loop):
     def tune(self, values: Mapping[str, Value]) -> None:
         super().tune(values)
         if "move_weight" in values:
-            self.pending = self.pending or TRANSFER
+            self.note(Event.EDITED)
 
     def state(self) -> State:
         return super().state() | {"z": self.z.tolist(), "model": self._identity}

@@ -22,6 +22,12 @@ def pace(model: TransferFunction, period: float) -> float:
         return float(max(model.delay + inverse, 0.2 / fastest, 10 * period))
 
 
+def reset_time(model: TransferFunction, period: float) -> float:
+    """The integral time that SIMC would give a PI: the plant's lag, and eight paces at most."""
+    lags = [1 / abs(pole) if pole else math.inf for pole in model.poles]
+    return float(min(max(lags, default=0.0), 8 * pace(model, period)))
+
+
 class SampledModel:
     """z' = A z + B v and y = C z, for inputs v that hold over each sample.
 

@@ -1,287 +1,260 @@
 """The PID block.
 
-    output = kp (r - y) + integral + derivative + feedforward
+    output = proportional + integral + derivative + feedforward + transfer
 
-The weight `b` is applied by moving the integral with each change of setpoint, so `integral` is
-always the output that zero error would give, and can be compared with the limits.
+The integral is what the loop has learnt, and the transfer is what makes a switch stepless. The
+weight `b` moves the integral with each change of setpoint, so that `integral` is always the output
+that zero error would give, and can be compared with the limits.
 """
 
 import math
-from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 
-from controller.blocks.loop import COLD, MANUAL, RECOVER, RESUME, RUNNING, TRANSFER, Loop
+from controller.blocks.anti_windup import AntiWindup, Terms
+from controller.blocks.derivative import Derivative
+from controller.blocks.loop import Loop
+from controller.blocks.loop_modes import FIRST_STEPS, Event, Mode, Start
 from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, Gains, PidSettings
 from controller.blocks.smith import SmithPredictor
 from controller.errors import SettingsError
 from controller.points import Point, Refused, Value
-from controller.signals import FREE, HIGH, HUGE, LOW, OVERRIDDEN, STUCK, UNUSED
+from controller.signals import FREE, HIGH, HUGE, LOW, STUCK
 from controller.state import State
 from controller.wiring import Wiring
+
+_NOISE_SAMPLES = 40
 
 
 class Pid(Loop):
     Settings = PidSettings
     STATE = (
-        *Loop.STATE,
-        "integral",
-        "derivative",
-        "last_r",
-        "last_y",
-        "added",
-        "owed",
-        "predictor",
+        *(*Loop.STATE, "integral", "slope", "anti_windup", "predictor"),
+        *("last_r", "last_y", "added", "owed"),
     )
     REMOVABLE = (*Loop.REMOVABLE, "ti", "td", "derivative_filter", "tracking_time")
     settings: PidSettings
 
     def __init__(self, name: str, settings: PidSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.feedforward = self.observed("feedforward")
+        self.feedforward = self.held("feedforward", self.observed("feedforward"))
         self.reset_signal = self.observed("reset_signal")
-        schedule = settings.schedule
+        self.schedule = schedule = settings.schedule
         self.scheduler = wiring.observe(schedule.by if schedule else 0.0, "schedule", "by")
+        optional = self.feedforward, self.reset_signal, self.scheduler
+        self.needed += [signal for signal in optional if not signal.good]  # a number is good
         self.predictor = SmithPredictor(name, settings.smith, wiring) if settings.smith else None
+        self.slope = Derivative(self.pv)
+        self.anti_windup = AntiWindup()
         self.integral = self.out.value
-        self.derivative = self.last_r = self.last_y = self.added = self.owed = 0.0
-        self.kp = self.ki = self.kd = 0.0
+        self.last_r = self.last_y = self.added = 0.0
+        self.owed = 0.0  # the integral action of a cold start's first scan
+        self.kp = self.ki = self.kd = self.deadband = 0.0
+
+    def connect(self) -> None:
+        self.slope.inputs = self.wiring.inputs_behind(self.settings.pv)
+
+    def control(self, dt: float) -> None:
+        r, y = self._compared(dt) if self._is_indirect else (self.working_setpoint, self.pv.value)
+        self.added = feedforward = self.feedforward.value
+        if self.start:
+            self._begin(r, y, dt)
+            return
+        error, setpoint_rise = r - y, r - self.last_r
+        if setpoint_rise:
+            self._learn(self._unweighted * setpoint_rise)
+
+        proportional = self.kp * error
+        derivative = self.slope.step(self._c * setpoint_rise, y, dt) if self.kd else 0.0
+        change, self.owed = self.ki * error * dt + self.owed, 0.0
+        if self.transfer.value:
+            # The error that the transfer still allows is no load to be learnt.
+            self.integral += self.transfer.value * (dt / max(self.reset_time, dt))
+            self.transfer.fade(dt)
+        action = proportional + derivative + feedforward + self.transfer.value
+
+        self._note_noise(error, y)
+        self.last_r, self.last_y = r, y
+        integral = self.integral + change
+        wanted = action + integral
+        if self._is_restrained or self.out.use.status or not self.low <= wanted <= self.high:
+            self._limit(Terms(proportional, feedforward, action, change, error), dt)
+        else:
+            self.integral, self.out.value = integral, wanted
+            self.limit = self.anti_windup.limited_for = self.anti_windup.overridden_for = FREE
+
+    def _compared(self, dt: float) -> tuple[float, float]:
+        """Setpoint and measurement as the law sees them, through a predictor and the deadband."""
+        if self.schedule:
+            self._use_gains(self._wanted_gains())
+        r, y = self.working_setpoint, self.pv.value
+        if predictor := self.predictor:
+            r, y = self._predict(predictor, self.feedforward.value, dt)
+            if (settled := predictor.watch(self.out.value, self.pv, r, dt)) is not None:
+                self.approach(settled, dt)
+                self._fall_back(True)
+                r, y = self.working_setpoint, self.pv.value
+        return r, r if abs(r - y) <= self.deadband else y + math.copysign(self.deadband, r - y)
+
+    def _predict(self, predictor: SmithPredictor, added: float, dt: float) -> tuple[float, float]:
+        # Feedforward answers a load that the model does not know, so both are left out.
+        applied = self.out.value if self.start in FIRST_STEPS else self.out.use.applied
+        return predictor.step(self.working_setpoint, self.pv, applied - added, dt)
+
+    def _note_noise(self, error: float, y: float) -> None:
+        if y != self.last_y:
+            before, watch = self.last_r - self.last_y, self.anti_windup
+            watch.overhang *= 1 - 1 / _NOISE_SAMPLES
+            if error * before < 0:
+                crossing = min(abs(error), abs(before), abs(y - self.last_y))
+                watch.overhang += crossing / _NOISE_SAMPLES
+
+    def _limit(self, terms: Terms, dt: float) -> None:
+        """End a step in which a limit, here or downstream, may have a say."""
+        use, watch = self.out.use, self.anti_windup
+        wanted = terms.action + self.integral + terms.change
+        if not abs(wanted) <= HUGE:
+            self._give_up()
+            return
+        low, high = reach = self.reach(dt)
+        if self.ki and self.settings.reset_signal:
+            share = -math.expm1(-dt / self.ti) if self.ti else 1.0
+            self.integral += share * (self.reset_signal.value - terms.feedforward - self.integral)
+        elif self.ki:
+            self.integral = watch.advance(self.integral, terms, use, reach, dt)
+        self.out.value = min(max(terms.action + self.integral, low), high)
+        limit = (HIGH if wanted > high else LOW if wanted < low else FREE) | use.status & STUCK
+        self.limit = FREE if watch.is_noise(terms.error) and limit != STUCK else limit
+        watch.limited_for = watch.limited_for + 1 if limit else 0
+
+    def _begin(self, r: float, y: float, dt: float) -> None:
+        """The first automatic step: what the integral learns, and what the transfer hides."""
+        standing, was_displaced = self.out.value, bool(self.not_in_use)
+        start = self.take_control()
+        is_brief = start is Start.INTERRUPTED and not was_displaced
+        if is_brief and self.interrupted_for <= self.td:
+            self.slope.unsampled_for += self.interrupted_for + dt
+        else:
+            self.slope.restart(y)
+        if self._fixed_bias is not None:
+            self.integral = self._fixed_bias
+        action = self.kp * (r - y) + self.slope.value + self.added
+        if not abs(action) <= HUGE:
+            self._give_up()
+            return
+        self.transfer.clear()
+        if start is Start.COLD:
+            self._learn(self._unweighted * (r - y))
+        elif self._fixed_bias is None and (
+            start is Start.CHOSEN or (start is Start.EDITED and self.ki)
+        ):
+            self.integral = standing - action if start is Start.CHOSEN else self._balanced(action)
+        else:
+            if is_brief or not self.ki:
+                self._learn(self._unweighted * (r - self.last_r))
+            fade = self.fade_time(start)
+            # At its slowest it is the lag ti, and the output then moves by integral action alone.
+            is_lag = fade == self.reset_time and self.settings.balance_time is None
+            self.transfer.begin(self._gap(standing, action), fade, is_lag)
+        # Left out, the first error would spoil the cancelling of the plant's lag by ti.
+        self.owed = self.ki * (r - y) * dt if start is Start.COLD else 0.0
+        self.last_r, self.last_y = r, y
+        wanted = action + self.integral + self.transfer.value
+        self.approach(wanted, dt)
+        self.limit = HIGH if wanted > self.out.value else LOW if wanted < self.out.value else FREE
+
+    def follow(self, dt: float) -> None:
+        if self.ki:
+            self.integral += self.drift(dt) * (self.out.value - self.added - self.integral)
+        if self.feedforward.good and self.start is not Start.WARM:
+            self.added = self.feedforward.value
+        if self.predictor:
+            self._predict(self.predictor, self.added, dt)
+
+    @property
+    def reset_time(self) -> float:
+        return self.ti if self.ki else math.inf
+
+    def _learn(self, shift: float) -> None:
+        """Move the integral. A bias that the user gave stays, so there the shift fades."""
+        if self._fixed_bias is None:
+            self.integral += shift
+        else:
+            self._hide(shift)
+
+    def _hide(self, step: float) -> None:
+        self.transfer.add(step, self.fade_time(Start.EDITED), self.wiring.period)
+
+    def _gap(self, value: float, action: float) -> float:
+        """What must be added to the law for it to give `value`. At a limit, no more than that."""
+        gap = value - action - self.integral
+        return max(gap, 0.0) if value >= self.high else min(gap, 0.0) if value <= self.low else gap
+
+    def _balanced(self, action: float) -> float:
+        """The integral that keeps the output where it is."""
+        return self.integral + self._gap(self.out.value, action)
+
+    def _give_up(self) -> None:
+        """The arithmetic has overflowed: that counts as a bad input."""
+        self.out.good = False
+        self.slope.restart(self.last_y)
+        self.transfer.clear()
+        self.note(Event.FAULT)
+        self.interrupted_for = HUGE
+
+    # Gains
 
     def configure(self) -> None:
         super().configure()
         settings, predictor = self.settings, self.predictor
-        self.has_extras = bool(
-            self.shapes_setpoint
-            or predictor
-            or settings.schedule
-            or settings.feedforward is not None
-            or settings.reset_signal
-        )
-        self._owe(self.owed)
         if predictor and predictor.design(settings.feedback_law()):
-            self.pending = self.pending or TRANSFER
+            self.note(Event.EDITED)
+        if settings.deadband != self.deadband:
+            self.deadband = settings.deadband
+            self.note(Event.EDITED)
+        self._is_indirect = bool(predictor or self.schedule or self.deadband)
+        self._is_restrained = bool(self.rate or settings.reset_signal)
+        self._retune()
+
+    def _retune(self) -> None:
+        """Take the settings' gains and bias, with no step in the output."""
+        before = self.kp, self.kd, self.integral
         self._use_gains(self._wanted_gains())
-
-    def step(self, dt: float) -> None:
-        pv, target, out = self.pv, self.target, self.out
-        r, y = target.value, pv.value
-        if self.has_extras:
-            if (prepared := self._prepare(dt)) is None:
-                return
-            r, y = prepared
-        elif not (self.automatic and pv.good and target.good):
-            self.stand_by(dt)
+        if self._fixed_bias is not None:
+            self.integral = self._fixed_bias
+        if self.start or before == (self.kp, self.kd, self.integral):
             return
+        if not self.kd:
+            self._hide(self.slope.value)
+        if not (self.kd and before[1]):
+            self.slope.restart(self.last_y)
+        action = self.kp * (self.last_r - self.last_y) + self.slope.value + self.added
+        gap = self._gap(self.out.value, action + self.transfer.value)
+        if self.ki:
+            self.integral += gap
         else:
-            self.working_setpoint = r
-        if self.pending:
-            self._take_control(r, y, dt)
-            return
-        error = r - y
-        action = self.kp * error + self.added
-        integral = self.integral
-        if self.kd:
-            if dt != self._filtered_dt:
-                self._discretise_derivative(dt)
-            self.derivative = derivative = self._decay * self.derivative + self._slope_gain * (
-                self._c * (r - self.last_r) - y + self.last_y
-            )
-            action += derivative
-        if r != self.last_r:
-            integral += self._unweighted * (r - self.last_r)
-            self.last_r = r
-        self.last_y = y
-        change = self.ki * error * dt
-        wanted = action + integral + change
-        if out.use.status or self.restrained or not self.low <= wanted <= self.high:
-            self._restrain(action, integral, change, dt)
-        else:
-            self.integral = integral + change
-            self.limit = FREE
-            out.value = wanted
-
-    def _prepare(self, dt: float) -> tuple[float, float] | None:
-        """Everything optional that precedes the law. None if the law is not to run."""
-        signals = (self.pv, self.target, self.feedforward, self.scheduler, self.reset_signal)
-        runs = self.automatic and all(signal.good for signal in signals)
-        runs = runs and (not self.pending or self.begin())
-        applied = self.out.use.applied if self.pending < RESUME else self.out.value
-        if runs:
-            shaped = self.shaped_setpoint(dt) if self.shapes_setpoint else self.target.value
-            self.working_setpoint = shaped
-            self.added = self.feedforward.value
-            if self.settings.schedule:
-                self._use_gains(self._wanted_gains())
-        else:
-            self.stand_by(dt)
-        r, y = self.working_setpoint, self.pv.value
-        if predictor := self.predictor:
-            # Feedforward answers a load that the model does not know, so both are left out.
-            r, y = predictor.step(r, self.pv, applied - self.added, dt)
-            if runs and (settled := predictor.watch(self.out.value, self.pv, r, dt)) is not None:
-                self.approach(settled, dt)
-                self._fall_back(True)
-                r, y = self.working_setpoint, self.pv.value
-        return (r, y) if runs else None
-
-    def _take_control(self, r: float, y: float, dt: float) -> None:
-        """The first automatic step: set the integral so that the output does not jump."""
-        if not self.has_extras:
-            if not self.begin():
-                self.stand_by(dt)
-                return
-            r = self.working_setpoint = self.target.value
-        out, pending = self.out, self.pending
-        self.pending, self.derivative, self.last_r, self.last_y = RUNNING, 0.0, r, y
-        action = self.kp * (r - y) + self.added
-        if pending == COLD:
-            integral = out.value + self._unweighted * (r - y)
-        elif pending == RECOVER and not self.ki:
-            integral = self.integral  # without integral action a shifted bias would stay for good
-        elif pending == RESUME:
-            integral = self._balanced(action)
-        else:
-            integral = out.value - action
-        self._owe(0.0)
-        self._restrain(action, integral, 0.0, dt, first=pending)
-        if pending == COLD and self.out.good:
-            # Left out, the first error would spoil the cancelling of the plant's lag by ti.
-            self._owe(self.ki * (r - y) * dt)
-
-    def _owe(self, change: float) -> None:
-        """Note a change of the integral for the next step, which knows the limits downstream."""
-        self.owed = change
-        self.restrained = bool(change or self.rate or self.settings.reset_signal)
-
-    def _restrain(
-        self, action: float, integral: float, change: float, dt: float, first: int = RUNNING
-    ) -> None:
-        """The step when a limit, here or downstream, has a say. `first` is how it began."""
-        out, use = self.out, self.out.use
-        status = use.status if first < RESUME else FREE
-        if self.owed:
-            change += self.owed
-            self._owe(0.0)
-        if not abs(action + integral + change) <= HUGE:
-            out.good, self.derivative, self.pending = False, 0.0, TRANSFER
-            return
-        out.good = True
-        if status & UNUSED:
-            out.value = self.clamp(use.applied)
-            # It balances once more when it is back in use: an outer loop may still be moving then.
-            self.integral, self.limit, self.pending = out.value - action, UNUSED, TRANSFER
-            return
-        low, high = self.reach(dt)
-        free = action + integral + change
-        if self.ki and self.settings.anti_windup != "clamping" and not first:
-            integral = self._tracked(action, integral, change, status, (low, high), dt)
-        elif self.ki and status & OVERRIDDEN:
-            # Stay no further from the selected value than the error asks, ready to take over.
-            proportional = self.kp * (self.last_r - self.last_y)
-            integral += change
-            if status & HIGH:
-                integral = min(integral, use.applied + max(proportional, 0.0) - action)
-            if status & LOW:
-                integral = max(integral, use.applied + min(proportional, 0.0) - action)
-        elif change > 0:
-            if not status & HIGH:
-                integral = min(integral + change, max(integral, high - action))
-            # An integral left beyond the limit that the error is leaving would only cost time.
-            integral = max(integral, min(low - action, self.low - self.added))
-        elif change < 0:
-            if not status & LOW:
-                integral = max(integral + change, min(integral, low - action))
-            integral = min(integral, max(high - action, self.high - self.added))
-        self.integral = integral
-        out.value = min(max(action + integral, low), high)
-        self.limit = (HIGH if free > high else LOW if free < low else FREE) | (status & STUCK)
-
-    def _tracked(
-        self,
-        action: float,
-        integral: float,
-        change: float,
-        status: int,
-        reach: tuple[float, float],
-        dt: float,
-    ) -> float:
-        """The integral under back-calculation or external reset."""
-        settings, applied = self.settings, self.out.use.applied
-        wanted = action + integral + change
-        achieved = min(max(wanted, reach[0]), reach[1])
-        if status & HIGH:
-            achieved = min(achieved, applied)
-        if status & LOW:
-            achieved = max(achieved, applied)
-        ti, td = self.ti, self.td
-        if settings.anti_windup == "back_calculation":
-            lag = settings.tracking_time or (math.sqrt(ti * td) if td else ti)
-        elif settings.reset_signal:
-            share = -math.expm1(-dt / ti) if ti else 1.0
-            return integral + share * (self.reset_signal.value - self.added - integral)
-        else:
-            lag = ti
-        return integral + change + (achieved - wanted) * dt / (lag + dt)
-
-    def _balanced(self, action: float) -> float:
-        """The integral that keeps the output where it is, moved no more than that needs."""
-        value = self.out.value
-        if value >= self.high:
-            return max(value - action, self.integral)
-        return min(value - action, self.integral) if value <= self.low else value - action
+            self._hide(gap)
 
     def _wanted_gains(self) -> Gains:
         if self.predictor and self.predictor.fallback:
             return Gains.from_ideal(*self.predictor.robust_pi, None)
-        if not self.settings.schedule:
-            return self.settings.gains
-        points, at = self.settings.schedule.points, self.scheduler.value
-        index = min(max(bisect_right([point.at for point in points], at), 1), len(points) - 1)
-        first, second = points[index - 1], points[index]
-        share = min(max((at - first.at) / (second.at - first.at), 0.0), 1.0)
-        ends = (Gains.from_ideal(point.kc, point.ti, point.td) for point in (first, second))
-        return Gains(*(a + share * (b - a) for a, b in zip(*ends, strict=True)))
+        return self.settings.gains_at(self.scheduler.value)
 
     def _use_gains(self, gains: Gains) -> None:
-        """Change gains with no step in the output."""
-        if self.pending == RUNNING and (gains.kp, gains.kd) != (self.kp, self.kd):
-            if not gains.kd:
-                self.derivative = 0.0
-            action = gains.kp * (self.last_r - self.last_y) + self.derivative + self.added
-            self.integral = self._balanced(action)
+        settings = self.settings
+        if gains.kd and not self.kd:
+            self.slope.restart(self.last_y)
         self.kp, self.ki, self.kd = gains
         self.reversed = (gains.kp or gains.ki) < 0
-        self._unweighted = gains.kp * (self.settings.b - 1)
-        self._c = self.settings.c
-        self._filtered_dt = -1.0
-
-    def _discretise_derivative(self, dt: float) -> None:
-        # Exact for an input that moves in a straight line between two scans.
-        lag = self.settings.filter_time(Gains(self.kp, self.ki, self.kd))
-        self._decay = math.exp(-dt / lag) if lag else 0.0
-        self._slope_gain = self.kd * (1 - self._decay) / dt
-        self._filtered_dt = dt
+        self._unweighted, self._c = gains.kp * (settings.b - 1), settings.c
+        self._fixed_bias = None if gains.ki else settings.bias
+        self.slope.tune(gains.kd, settings.filter_time(gains))
+        self.anti_windup.tune(settings, gains, (self.low, self.high))
 
     def _fall_back(self, active: bool) -> None:
         assert self.predictor is not None
         self.predictor.set_fallback(active)
-        self.pending = self.pending or TRANSFER
+        self.note(Event.EDITED)
         self._use_gains(self._wanted_gains())
-
-    def state(self) -> State:
-        return super().state() | {"scheduled_at": self.scheduler.value}
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self._owe(self.owed)
-        if self.settings.schedule:
-            self.scheduler.value = state.get("scheduled_at", 0.0)
-        if self.settings.feedforward is None:
-            self.added = 0.0
-        pending, self.pending = self.pending, COLD  # the saved integral already fits the gains
-        self._use_gains(self._wanted_gains())
-        self.pending = pending
-        if not self.kd:
-            self.derivative = 0.0
 
     @property
     def ti(self) -> float:
@@ -291,17 +264,38 @@ class Pid(Loop):
     def td(self) -> float:
         return self.kd / self.kp if self.kp else 0.0
 
+    # State and paths
+
+    def state(self) -> State:
+        return super().state() | {"scheduled_at": self.scheduler.value}
+
+    def restore(self, state: State) -> None:
+        if "derivative" in state:  # as 0.1 kept it
+            state = {"slope": {"value": state["derivative"], "last_y": state["last_y"]}, **state}
+        super().restore(state)
+        if self.schedule:
+            self.scheduler.value = state.get("scheduled_at", 0.0)
+        if self.settings.feedforward is None:
+            self.added = 0.0
+        slope = self.slope.state()
+        self._use_gains(self._wanted_gains())  # the saved integral already fits them
+        self.slope.restore(slope if self.kd else {"value": 0.0})
+
     def read(self, key: str) -> Value:
         if key in IDEAL_KEYS or key in PARALLEL_KEYS:
             return self.settings.gain_values()[key]
+        if key == "bias" and self.settings.bias is None:
+            return self.settings.initial_output
         return super().read(key)
 
     def write(self, key: str, value: Value) -> None:
         if key == "fallback":
             self._fall_back(bool(value))
             return
+        if key == "bias" and self.ki:
+            raise Refused("state", f"{self.name} has integral action, which finds its own bias")
         flips = key in ("kc", "kp", "ki") and float(value) * (self.kp or self.ki) < 0
-        if flips and self.mode != MANUAL:
+        if flips and self.mode is not Mode.MANUAL:
             raise Refused(
                 "range", f"this would reverse the action of {self.name}: put it in manual first"
             )
@@ -317,6 +311,7 @@ class Pid(Loop):
         yield from super().points()
         settings = self.settings
         yield self.point("integral", unit=self.out.unit)
+        yield self.point("transfer", "transfer.value", unit=self.out.unit)
         if settings.schedule:
             yield self.point("kc", "kp")
             yield from (self.point(key, unit="s") for key in ("ti", "td"))
@@ -326,6 +321,8 @@ class Pid(Loop):
                 unit, note = ("s", "0 for none") if key in ("ti", "td") else ("", "")
                 yield self.parameter(key, retained=own, unit=unit, description=note)
         yield from (self.parameter(key) for key in ("b", "c"))
+        yield self.parameter("bias", unit=self.out.unit, description="without integral action")
+        yield self.parameter("deadband", unit=self.pv.unit)
         yield self.parameter("derivative_filter", unit="s", description="0 for td/10")
         if settings.anti_windup == "back_calculation":
             yield self.parameter("tracking_time", unit="s", description="0 for the default")

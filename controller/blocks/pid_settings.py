@@ -1,11 +1,13 @@
 """The keys of a `pid` block, and its gains in both forms."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.loop import LoopSettings
+from controller.blocks.loop_settings import LoopSettings
 from controller.blocks.smith_design import SmithSettings
 from controller.errors import SettingsError
 from controller.settings import (
@@ -34,6 +36,20 @@ class Gains(NamedTuple):
     @classmethod
     def from_ideal(cls, kc: float, ti: float | None, td: float | None) -> Self:
         return cls(kc, kc / ti if ti else 0.0, kc * (td or 0.0))
+
+    @classmethod
+    def from_series(cls, kc: float, ti: float | None, td: float | None) -> Self:
+        """Of kc (1 + 1/(ti s)) (1 + td s)."""
+        _, ki, kd = cls.from_ideal(kc, ti, td)
+        return cls(kc + ki * (td or 0.0), ki, kd)
+
+    def series(self) -> tuple[float, float, float]:
+        """kc, ti and td of the series form, with 0 for none."""
+        kc, ti, td = self.ideal()
+        if ti and 4 * td > ti * (1 + 1e-9):
+            raise SettingsError((), "no series form has these gains: kp² must be 4·ki·kd or more")
+        share = (1 + math.sqrt(max(1 - 4 * td / ti, 0.0))) / 2 if ti else 1.0
+        return kc * share, ti * share, td / share
 
     def ideal(self) -> tuple[float, float, float]:
         """kc, ti and td, with 0 for none."""
@@ -69,7 +85,10 @@ class PidSettings(LoopSettings):
     kp: Number | None = None
     ki: Number | None = None
     kd: Number | None = None
+    form: Literal["ideal", "series"] = "ideal"
     schedule: Schedule | None = None
+    bias: Number | None = None
+    deadband: NotNegative = 0.0
     b: NotNegative = 1.0
     c: NotNegative = 0.0
     derivative_filter: Duration | None = None
@@ -105,6 +124,8 @@ class PidSettings(LoopSettings):
             raise SettingsError(
                 ((ideal or parallel)[0],), "with a schedule, its points hold the gains"
             )
+        if parallel and self.form == "series":
+            raise SettingsError(("form",), "the series form takes kc, ti and td")
         if self.schedule and self.smith:
             raise SettingsError(("schedule",), "a predictor's one model cannot follow a schedule")
         if self.kc is None and not parallel and not self.schedule:
@@ -123,6 +144,10 @@ class PidSettings(LoopSettings):
         return self.kc is None and self.schedule is None
 
     @property
+    def has_feedforward(self) -> bool:
+        return isinstance(self.feedforward, str)
+
+    @property
     def plant_model(self) -> TransferFunction | None:
         return self.model or (self.smith.model if self.smith else None)
 
@@ -131,8 +156,22 @@ class PidSettings(LoopSettings):
         """With a schedule, those of its first point."""
         given = self.schedule.points[0] if self.schedule else self
         if given.kc is not None:
-            return Gains.from_ideal(given.kc, given.ti, given.td)
+            return self._from_form(given.kc, given.ti, given.td)
         return Gains(self.kp or 0.0, self.ki or 0.0, self.kd or 0.0)
+
+    def gains_at(self, at: float) -> Gains:
+        """With a schedule, those between its two nearest points."""
+        if not self.schedule:
+            return self.gains
+        points = self.schedule.points
+        index = min(max(bisect_right([point.at for point in points], at), 1), len(points) - 1)
+        first, second = points[index - 1], points[index]
+        share = min(max((at - first.at) / (second.at - first.at), 0.0), 1.0)
+        ends = (self._from_form(point.kc, point.ti, point.td) for point in (first, second))
+        return Gains(*(a + share * (b - a) for a, b in zip(*ends, strict=True)))
+
+    def _from_form(self, kc: float, ti: float | None, td: float | None) -> Gains:
+        return (Gains.from_series if self.form == "series" else Gains.from_ideal)(kc, ti, td)
 
     def gain_values(self) -> dict[str, float]:
         """Both forms by key, with 0 for none."""
@@ -149,11 +188,10 @@ class PidSettings(LoopSettings):
         first, second, third = ((self.gain_values() | changes)[key] for key in other)
         if self.is_parallel and (not first or second < 0 or third < 0):
             raise SettingsError((), "kc cannot be 0, nor ti or td negative")
-        restated = (
-            Gains.from_ideal(first, second, third)
-            if self.is_parallel
-            else Gains(first, second, third).ideal()
-        )
+        restated: tuple[float, float, float] = Gains.from_ideal(first, second, third)
+        if not self.is_parallel:
+            gains = Gains(first, second, third)
+            restated = gains.series() if self.form == "series" else gains.ideal()
         kept = {key: value for key, value in changes.items() if key not in other}
         return kept | dict(zip(own, restated, strict=True))
 
@@ -176,6 +214,8 @@ class PidSettings(LoopSettings):
     def warnings(self, period: float) -> Iterator[tuple[str, str]]:
         yield from super().warnings(period)
         kc, ti, td = self.gains.ideal()
+        if self.bias is not None and self.gains.ki:
+            yield "bias", "has no effect with integral action: initial_output is where that starts"
         if 0 < ti < 2 * period:
             yield "ti", "is shorter than two periods, which the scan cannot follow"
         if td and self.derivative_filter and self.derivative_filter > td:

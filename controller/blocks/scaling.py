@@ -179,7 +179,7 @@ class SplitRange(Block):
             if report.status & UNUSED:
                 if not math.isclose(line(report.applied), line(x), abs_tol=1e-9):
                     # Follow the forced leg to where it will not jump when it is given back.
-                    self.input.report(UNUSED, report.applied)
+                    self.input.report(report.status, report.applied)
                     return
                 report.applied = x
         self.input.merge(self._reports)

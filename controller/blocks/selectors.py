@@ -8,7 +8,7 @@ from pydantic import Field
 from controller.blocks.base import Block, BlockSettings
 from controller.points import Point
 from controller.settings import Source, Switch
-from controller.signals import HIGH, LOW, OVERRIDDEN, UNUSED
+from controller.signals import FORCED, HIGH, LOW, OVERRIDDEN, UNUSED
 from controller.wiring import Wiring
 
 
@@ -49,7 +49,7 @@ class Selector(Block):
             status, value = use.status, link.signal.value
             if self.out.good and not status & UNUSED:
                 if not link.signal.good:
-                    status = UNUSED
+                    status = UNUSED | FORCED
                 elif value != chosen:
                     status = OVERRIDDEN | (HIGH if value > chosen else LOW)
             link.report(status, use.applied)

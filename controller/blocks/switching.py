@@ -1,7 +1,7 @@
 """Control with a relay: on/off with hysteresis, and time-proportioning."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import model_validator
 
@@ -17,7 +17,8 @@ from controller.settings import (
     Source,
     Switch,
 )
-from controller.signals import HIGH, HUGE, LOW, STUCK, UNUSED, Signal
+from controller.signals import FORCED, HIGH, LOW, STUCK, UNSENT, UNUSED, Signal
+from controller.state import State
 from controller.wiring import Wiring
 
 _ROUNDING = 1e-9
@@ -29,21 +30,51 @@ class _RelaySettings(BlockSettings):
 
 
 class _Relay(Block):
+    """Keeps least times by what the contact has really done. An unknown past counts as none."""
+
+    CONTROLS = True
+    STATE: ClassVar[tuple[str, ...]] = (*Block.STATE, "is_on", "contact", "since")
+
     def __init__(self, name: str, settings: _RelaySettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.out.is_bool = (settings.off, settings.on) == (0, 1)
         self.out.value = settings.off
-        self.is_on = False
+        self.is_on = self.contact = False
+        self.since = -wiring.period
 
-    def switch(self, on: bool) -> None:
-        self.is_on = on
-        self.out.set(self.settings.on if on else self.settings.off)
+    def describe(self) -> None:
+        self.restart(0.0)
 
-    @property
-    def is_forced_off(self) -> bool:
-        use, settings = self.out.use, self.settings
-        is_off = abs(use.applied - settings.off) < abs(use.applied - settings.on)
-        return bool(use.status & UNUSED and is_off)
+    def watch_contact(self, dt: float, least_off: float) -> None:
+        """Call in every step, before `switch`."""
+        status = self.out.use.status
+        contact = self.means_on(self.out.use.applied) if status & FORCED else self.is_on
+        if status & UNSENT and least_off:  # the device may have dropped it at any time
+            self.contact, self.since = contact and bool(status & FORCED), -dt
+        elif contact != self.contact and self.since >= 0:
+            self.contact, self.since = contact, 0.0
+        if status != STUCK:  # else the last change may not have reached the contact yet
+            self.since += dt
+
+    def switch(self, on: bool, least_on: float, least_off: float) -> None:
+        least = least_on if self.contact else least_off
+        self.is_on = on if not least or self.since + _ROUNDING >= least else self.contact
+        self.out.set(self.settings.on if self.is_on else self.settings.off)
+
+    def means_on(self, value: float) -> bool:
+        return bool(abs(value - self.settings.on) < abs(value - self.settings.off))
+
+    def restart(self, stopped_for: float) -> None:
+        self.contact = self.safe_output is not None and self.means_on(self.safe_output)
+        self.since = -self.wiring.period
+
+    def take_over(self, value: float) -> None:
+        if self.means_on(value) != self.is_on:
+            self.is_on = self.contact = self.means_on(value)
+            self.since = 0.0
+
+    def restore(self, state: State) -> None:
+        super().restore({"contact": state.get("is_on", self.contact), **state})  # 0.1 had none
 
 
 class OnOffSettings(_RelaySettings):
@@ -59,27 +90,20 @@ class OnOff(_Relay):
     """On below setpoint - hysteresis/2, off above setpoint + hysteresis/2. `reverse` cools."""
 
     Settings = OnOffSettings
-    STATE = (*Block.STATE, "is_on", "since")
 
     def __init__(self, name: str, settings: OnOffSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.pv, self.setpoint = self.observed("pv"), self.observed("setpoint")
-        self.since = HUGE
 
     def step(self, dt: float) -> None:
         settings = self.settings
-        self.since += dt
-        if self.is_on and self.is_forced_off and settings.min_off and self.since > 2 * dt:
-            self.is_on, self.since = False, 0.0  # a compressor needs its rest after a trip too
+        self.watch_contact(dt, settings.min_off)
         if not (self.pv.good and self.setpoint.good):
             self.out.good = False
             return
         need = (self.setpoint.value - self.pv.value) * (-1 if settings.reverse else 1)
         wanted = need > (-settings.hysteresis if self.is_on else settings.hysteresis) / 2
-        least = settings.min_on if self.is_on else settings.min_off
-        if wanted != self.is_on and self.since + _ROUNDING >= least:
-            self.is_on, self.since = wanted, 0.0
-        self.switch(self.is_on)
+        self.switch(wanted, settings.min_on, settings.min_off)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
@@ -111,7 +135,7 @@ class TimeProportioning(_Relay):
     """One pulse a cycle. What a pulse gives too much or too little is carried to the next."""
 
     Settings = TimeProportioningSettings
-    STATE = (*Block.STATE, "is_on", "phase", "owed")
+    STATE = (*_Relay.STATE, "in_pulse", "phase", "owed")
 
     def __init__(self, name: str, settings: TimeProportioningSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -119,10 +143,12 @@ class TimeProportioning(_Relay):
         like.range = settings.range
         self.input = self.driven("input", like=like)
         self.phase: float | None = None
+        self.in_pulse = False
         self.owed = 0.0
 
     def step(self, dt: float) -> None:
         settings, source = self.settings, self.input.signal
+        self.watch_contact(dt, settings.min_pulse)
         if not source.good:
             self.out.good = False
             return
@@ -132,7 +158,7 @@ class TimeProportioning(_Relay):
             self.phase, dt = cycle, 0.0
         self.phase += dt
         self.owed = min(max(self.owed + (duty - self.is_on) * dt, -cycle), cycle)
-        on = self.is_on
+        on = self.in_pulse
         if self.phase + _ROUNDING >= cycle:
             self.phase = max(self.phase - cycle, 0.0) % cycle
             on = self.owed + duty * cycle >= max(shortest, self.wiring.period / 2)
@@ -146,14 +172,20 @@ class TimeProportioning(_Relay):
                 on = False
             elif duty and not shortest:
                 on = True
-        self.switch(on)
+        self.in_pulse = on
+        self.switch(on, shortest, shortest)
 
     def feed_back(self) -> None:
         (low, high), value = self.settings.range, self.input.signal.value
         status = self.out.use.status
         if not status & UNUSED and status != STUCK:
             status = HIGH if value > high else LOW if value < low else 0
-        self.input.report(status, low if self.is_forced_off else min(max(value, low), high))
+        if status & FORCED:
+            value = high if self.means_on(self.out.use.applied) else low
+        self.input.report(status, min(max(value, low), high))
+
+    def restore(self, state: State) -> None:
+        super().restore({"in_pulse": state.get("is_on", False), **state})  # 0.1 had none
 
     def points(self) -> Iterator[Point]:
         yield from super().points()

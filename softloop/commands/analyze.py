@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import BadInput
-from softloop.commands.common import add_file, add_json, duration, number, print_json
+from softloop.commands.bare_times import bare_time_warnings, duration
+from softloop.commands.common import add_file, add_json, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -47,6 +48,8 @@ def run(args: argparse.Namespace) -> int:
     _check_combination(args)
     parts = [(args.file, _file), (args.kc, _loop), (args.disturbance, _limits), (args.rga, _rga)]
     reports = [report(args) for asked, report in parts if asked is not None]
+    if warnings := bare_time_warnings(args):
+        reports.append(({"warnings": warnings}, "\n".join(f"warning: {w}" for w in warnings)))
     if args.json:
         print_json({key: value for values, _ in reports for key, value in values.items()})
     else:

@@ -1,5 +1,6 @@
 """A checked file, and the objects that are built from it."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -50,6 +51,24 @@ class Config:
     @property
     def period(self) -> float:
         return self.controller.period
+
+    def scans_per_poll(self, input: str) -> int:
+        device = self.devices.get(self.inputs[input].device or "")
+        poll_period = (device and device.settings.poll_period) or 0.0
+        return max(math.ceil(poll_period / self.period - 0.5), 1)
+
+    def sample_time(self, signal: str) -> float:
+        """The time between new values of a measurement: that of the slowest input behind it."""
+        names, scans = [signal], 1
+        for name in names:
+            owner = name.partition(".")[0]
+            if owner in self.inputs:
+                scans = max(scans, self.scans_per_poll(owner))
+            elif block := self.blocks.get(owner):
+                sources = [getattr(block, "input", None), *getattr(block, "inputs", ())]
+                sources += getattr(getattr(block, "expression", None), "names", ())
+                names += [s for s in sources if isinstance(s, str) and s not in names]
+        return scans * self.period
 
     def program(self, beside: Iterable[Component] = ()) -> Program:
         folder = self.path.absolute().parent

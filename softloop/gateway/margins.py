@@ -11,8 +11,8 @@ from controller.errors import BadInput
 from controller.points import Point, Refused, Value
 from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Change
-from softloop.tuning.control_law import loop_margins
-from softloop.tuning.margins import Margins
+from softloop.tuning.control_law import loop_on_model
+from softloop.tuning.margins import Margins, margins_of
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class _LoopMargins(Component):
 
     def of(self, settings: PidSettings) -> Margins:
         assert settings.plant_model is not None
-        return loop_margins(settings, settings.plant_model, self._hub.config.period)
+        return margins_of(loop_on_model(settings, settings.plant_model, self._hub.config))
 
     def forget(self) -> None:
         vars(self).pop("margins", None)

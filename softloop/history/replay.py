@@ -16,6 +16,7 @@ from softloop.config.model import Config
 from softloop.config.text import without_passwords
 from softloop.history import schema
 from softloop.history.reader import History, StoredLayout
+from softloop.release import RELEASE
 
 _MOST_NOTES = 20
 
@@ -57,8 +58,9 @@ def replay(
     reloaded at the checkpoint.
     """
     result = Replay()
-    query = "SELECT DISTINCT layout FROM chunks WHERE end >= ? AND start <= ? ORDER BY layout"
-    for (number,) in history.database.execute(query, (start, end)).fetchall():
+    if history.thinned_until(start, end) is not None:
+        result.note("the oldest scans of this range are gone: only their trend is left")
+    for number in history.layouts_within(start, end):
         layout = history.layout(number)
         used = config or parse(layout.text, Path(layout.file))
         if missing := [name for name in used.inputs if f"{name}.raw" not in layout.columns]:
@@ -73,6 +75,11 @@ def replay(
                         name, Difference(when, recorded, replayed)
                     )
                     found.scans += 1
+                    if layout.release != RELEASE:
+                        result.note(
+                            f"this was recorded by another release ({layout.release}, not "
+                            f"{RELEASE}), whose blocks may differ at limits, faults and switches"
+                        )
                     found.largest = max(found.largest, abs(replayed - recorded))
             if each_scan:
                 each_scan(when, compared)
@@ -115,11 +122,7 @@ def _scans(
 def _frames(
     history: History, layout: int, first: int, end: float
 ) -> Iterator[tuple[int, list[float], list[tuple[str, Any]]]]:
-    for begins, count, data, changes in history.database.execute(
-        "SELECT first, count, data, changes FROM chunks "
-        "WHERE layout = ? AND first + count > ? AND start <= ? ORDER BY id",
-        (layout, first, end),
-    ):
+    for begins, count, data, changes in history.chunks_from(layout, first, end):
         writes = json.loads(changes)
         for frame, row in enumerate(schema.unpack_rows(data, count).tolist(), begins):
             if frame >= first and row[schema.TIME] <= end:

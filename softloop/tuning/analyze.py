@@ -11,7 +11,7 @@ from controller.errors import BadInput
 from softloop.config.loader import load
 from softloop.config.model import Config
 from softloop.tuning.arguments import Duration, Model, as_model, seconds
-from softloop.tuning.control_law import block_settings, open_loop
+from softloop.tuning.control_law import block_settings, loop_on_model, open_loop
 from softloop.tuning.margins import Margins, margins_of
 from softloop.tuning.network import Network
 from softloop.tuning.open_loop import OpenLoop
@@ -71,7 +71,7 @@ def _loop(network: Network, name: str, settings: PidSettings) -> OpenLoop:
         model = settings.model or (settings.smith.model if settings.smith else None)
         if model is None:
             raise
-        return open_loop(settings, model, network.config.period)
+        return loop_on_model(settings, model, network.config)
 
 
 def _measured(loops: dict[str, OpenLoop], plot: Place | None) -> dict[str, Margins]:

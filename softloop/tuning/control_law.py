@@ -9,6 +9,7 @@ from controller.blocks.pid_settings import PidSettings
 from controller.blocks.smith_design import design_filters, unstable_factor
 from controller.errors import BadInput
 from controller.transfer_function import TransferFunction
+from softloop.config.model import Config
 from softloop.tuning.design import Block
 from softloop.tuning.margins import Margins, margins_of
 from softloop.tuning.open_loop import OpenLoop
@@ -35,6 +36,13 @@ def loop_margins(
 ) -> Margins:
     """Stability and margins of a block on a plant. Sampling counts as half a period of delay."""
     return margins_of(open_loop(settings, plant, sample_time))
+
+
+def loop_on_model(settings: PidSettings, model: TransferFunction, config: Config) -> OpenLoop:
+    """A file's block on a model, sampled as the file's period and polling have it."""
+    wait = config.sample_time(settings.pv) - config.period
+    plant = model.with_delay(model.delay + wait / 2)
+    return open_loop(as_polled(settings, wait), plant, config.period)
 
 
 def open_loop(settings: PidSettings, plant: TransferFunction, sample_time: float = 0.0) -> OpenLoop:
@@ -64,6 +72,14 @@ def control_law(settings: PidSettings, sample_time: float = 0.0) -> ControlLaw:
         inner * _of(reference.denominator),
         tuple(np.roots(unstable_factor(model)).astype(complex).tolist()),
     )
+
+
+def as_polled(settings: PidSettings, wait: float) -> PidSettings:
+    """The block whose samples come `wait` later than scans: its derivative is spread over that."""
+    if not (wait and settings.gains.kd):
+        return settings
+    lag = settings.filter_time(settings.gains) + wait / 2
+    return settings.model_copy(update={"derivative_filter": lag})
 
 
 def block_settings(block: Block) -> PidSettings:

@@ -17,7 +17,7 @@ from plant_emulator.plants.sensor import SensorSettings
 from plant_emulator.plants.tanks import PipeTankSettings, TankSettings
 from plant_emulator.plants.valve import ValveSettings
 from softloop.config.model import Config
-from softloop.tuning.control_law import control_law
+from softloop.tuning.control_law import ControlLaw, as_polled, control_law
 from softloop.tuning.open_loop import OpenLoop
 from softloop.tuning.quasipolynomial import Quasipolynomial
 
@@ -48,7 +48,8 @@ class Network:
         self.outer_loops = set(setpoints)
         self.equations: dict[str, _Equation] = {}
         for name in config.inputs:
-            self.equations[name] = _Equation(_ONE, {f"plant.{name}": _ONE})
+            age = (config.sample_time(name) - config.period) / 2  # of a polled reading, on average
+            self.equations[name] = _Equation(_ONE, {f"plant.{name}": _of([1.0], age)})
         for name, output in config.outputs.items():
             self.equations[name] = _Equation(_ONE, {output.source: _ONE})
         for name, plant in config.plants.items():
@@ -62,7 +63,7 @@ class Network:
 
     def loop(self, name: str, settings: PidSettings) -> OpenLoop:
         """The loop opened at this block, with its setpoint held and every other loop closed."""
-        law = control_law(settings, self._sample_time(name))
+        law = self._law(name, settings)
         equations = self.equations | {name: _Equation(law.denominator, {settings.pv: _ONE})}
         signals = _signals_in_loop(name, equations)
         if not signals:
@@ -84,13 +85,15 @@ class Network:
             law.removed + tuple(root for s in signals[1:] for root in equations[s].removed),
         )
 
-    def _sample_time(self, name: str) -> float:
+    def _law(self, name: str, settings: PidSettings) -> ControlLaw:
+        period = self.config.period
+        settings = as_polled(settings, self.config.sample_time(settings.pv) - period)
         # A cascade is computed within one scan, so only its last block adds the hold's delay.
-        return 0.0 if name in self.outer_loops else self.config.period
+        return control_law(settings, 0.0 if name in self.outer_loops else period)
 
     def _block_equation(self, name: str, block: Any) -> _Equation:
         if isinstance(block, PidSettings) and block.schedule is None:
-            law = control_law(block, self._sample_time(name))
+            law = self._law(name, block)
             sources: dict[str, Quasipolynomial] = {}
             for source, factor in (
                 (block.setpoint, law.on_setpoint),

@@ -108,7 +108,7 @@ def test_an_interlock_latches_shows_the_first_cause_and_gives_back_without_a_bum
         rig["b.reset"] = True
     assert rig.step(9, t=20, flow=9)["u"] == 5
     rig["b.reset"] = True
-    assert rig.trace("u", y=[30, 30, 30]) == [5, 5, 7]
+    assert rig.trace("u", y=[30, 30, 30]) == pytest.approx([5, 5, 7])
 
 
 def test_a_reset_button_that_is_held_down_resets_nothing():

@@ -150,11 +150,11 @@ def test_other_anti_windup_schemes_settle_at_their_closed_form_values(keys, inte
     assert rig["loop.integral"] == pytest.approx(integral)
 
 
-def test_a_schedule_interpolates_the_gain_without_a_bump():
+def test_a_schedule_interpolates_the_gain_and_applies_it_as_it_is():
     schedule = '{ by = "x", points = [{ at = 0, kc = 1 }, { at = 10, kc = 3 }] }'
     rig = Rig(pid(schedule=schedule), "y x").step(y=40, x=0)
-    assert rig.trace("loop", x=[5, 20]) == [10, 10]
-    assert (rig["loop.kc"], rig.step(y=39)["loop"]) == (3, 13)
+    assert rig.trace("loop", x=[5, 20]) == [20, 30]
+    assert (rig["loop.kc"], rig.step(y=39)["loop"]) == (3, 33)
 
 
 @pytest.mark.parametrize("gain", [1, -1])

@@ -117,6 +117,7 @@ def test_on_off_switches_at_the_edges_of_its_band():
 
 def test_a_cooler_keeps_its_least_on_and_off_times():
     rig = Rig(block("b", "on_off", pv="y", setpoint=5, reverse=True, min_on=2, min_off=3))
+    assert rig.trace("b", y=[9, 9, 9]) == [0, 0, 0]  # nobody knows how long it has rested
     assert rig.trace("b", y=[9, 0, 0, 9, 9, 9]) == [1, 1, 0, 0, 0, 1]
 
 

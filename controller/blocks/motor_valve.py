@@ -1,0 +1,120 @@
+"""A valve whose motor has one contact to open and one to close."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from controller.blocks.base import Block, BlockSettings
+from controller.points import Point
+from controller.settings import Duration, Number, Positive, PositiveDuration
+from controller.signals import FORCED, FREE, HIGH, LOW, STUCK, UNUSED
+from controller.wiring import Wiring
+
+_SHUT, _OPEN = 0.0, 100.0
+_OVERRUN = 1.2  # strokes toward an end, after which the valve is surely there
+_ROUNDING = 1e-9
+
+
+class MotorValveSettings(BlockSettings):
+    input: str
+    stroke_time: PositiveDuration
+    position: str | None = None
+    initial_position: Annotated[Number, Field(ge=_SHUT, le=_OPEN)] = _SHUT
+    deadband: Annotated[Positive, Field(le=50)] = 1.0
+    min_pulse: Duration = 0.0
+    min_pause: Duration = 0.5
+
+    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+        if _OPEN * max(period, self.min_pulse) / self.stroke_time > 2 * self.deadband:
+            yield "deadband", "is less than half of what the shortest pulse moves, so that applies"
+
+
+class MotorValve(Block):
+    """Its output is the position: measured, or else reckoned from the time that each contact is on.
+
+    A demand for an end keeps the contact on for a whole stroke, which corrects the reckoning.
+    """
+
+    Settings = MotorValveSettings
+    LASTING = ("out",)
+    STATE = (*LASTING, "open", "close", "motion", "since", "pushed")
+    settings: MotorValveSettings
+
+    def __init__(self, name: str, settings: MotorValveSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.out.value, self.out.range = settings.initial_position, (_SHUT, _OPEN)
+        self.input = self.driven("input", like=self.out)
+        self.position = self.observed("position")
+        self.open, self.close = (wiring.produce(self.path(key)) for key in ("open", "close"))
+        self.open.is_bool = self.close.is_bool = True
+        self.motion = 0  # +1 while it opens, -1 while it closes
+        self.since = -wiring.period  # of the last change of motion
+        self.pushed = 0.0  # the time of travel one way, with the sign of that way
+
+    def step(self, dt: float) -> None:
+        self._reckon(dt)
+        is_fed = self.input.signal.good and self.position.good
+        wanted = self._wanted() if is_fed else 0
+        if self.motion and wanted != self.motion:
+            is_early = is_fed and self.since + _ROUNDING < self.settings.min_pulse
+            wanted = self.motion if is_early else 0
+        elif not self.motion and self.since + _ROUNDING < self.settings.min_pause:
+            wanted = 0
+        # An output holds its last value while it is bad, so the motor is stopped first.
+        is_good = is_fed or (self.out.good and bool(self.motion))
+        self.open.value, self.close.value = float(wanted > 0), float(wanted < 0)
+        self.open.good = self.close.good = is_good
+        self.out.good = is_fed
+
+    def _reckon(self, dt: float) -> None:
+        """Follow what the contacts have really done."""
+        motion = bool(self.open.use.applied) - bool(self.close.use.applied)
+        self.since = self.since + dt if motion == self.motion else dt
+        self.motion = motion
+        if motion:
+            self.pushed = self.pushed + motion * dt if self.pushed * motion > 0 else motion * dt
+        value = self.out.value + motion * dt * _OPEN / self.settings.stroke_time
+        if self.settings.position and self.position.good:
+            value = self.position.value
+        self.out.value = min(max(value, _SHUT), _OPEN)
+
+    def _wanted(self) -> int:
+        settings, demand = self.settings, self.input.signal.value
+        if not _SHUT < demand < _OPEN:
+            way = 1 if demand > _SHUT else -1
+            is_due = way * self.pushed < _OVERRUN * settings.stroke_time
+        else:
+            gap = demand - self.out.value
+            way = 1 if gap > 0 else -1
+            half_scan = _OPEN * self.wiring.period / settings.stroke_time / 2
+            is_due = abs(gap) > (half_scan if way == self.motion else self._band)
+        other = (self.close if way > 0 else self.open).use
+        return way if is_due and not (other.status & FORCED and other.applied) else 0
+
+    @property
+    def _band(self) -> float:
+        shortest = max(self.wiring.period, self.settings.min_pulse)
+        return max(self.settings.deadband, _OPEN * shortest / self.settings.stroke_time / 2)
+
+    def feed_back(self) -> None:
+        opening, closing = self.open.use, self.close.use
+        taken = [use for use in (opening, closing) if use.status & UNUSED]
+        demand, position = self.input.signal.value, self.out.value
+        if len(taken) == 2 or any(use.applied for use in taken):
+            self.input.report(taken[0].status, position)
+            return
+        lead = 2 * self._band + _OPEN * self.settings.min_pause / self.settings.stroke_time
+        is_high = demand > min(position + lead, _OPEN) or opening in taken
+        is_low = demand < max(position - lead, _SHUT) or closing in taken
+        status = HIGH * is_high | LOW * is_low if self.out.good else STUCK
+        self.input.report(status, demand if status == FREE else position)
+
+    def restart(self, stopped_for: float) -> None:
+        self.motion, self.since, self.pushed = 0, -self.wiring.period, 0.0
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield from (self.signal_point(key, key) for key in ("open", "close"))
+        yield self.parameter("deadband", unit="%")
+        yield from (self.parameter(k, unit="s") for k in ("stroke_time", "min_pulse", "min_pause"))

@@ -1,0 +1,34 @@
+"""The part of a loop's output that makes a switch stepless."""
+
+from controller.state import Stateful
+
+_NOTHING = 1e-12
+
+
+class Transfer(Stateful):
+    """Starts at the step that it hides, and goes to zero in a straight line, or like a lag."""
+
+    STATE = ("value", "time_left", "is_lag")
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self.value = self.time_left = 0.0
+        self.is_lag = False
+
+    def begin(self, value: float, duration: float, is_lag: bool = False) -> None:
+        if abs(value) > _NOTHING and duration > 0:
+            self.value, self.time_left, self.is_lag = value, duration, is_lag
+        else:
+            self.clear()
+
+    def add(self, value: float, duration: float, dt: float) -> None:
+        """Hide a further step, which comes between two scans, whole in the next one."""
+        if value and duration > 0:
+            duration = max(duration, self.time_left)
+            self.begin((self.value + value) * (duration + dt) / duration, duration + dt)
+
+    def fade(self, dt: float) -> None:
+        value = self.value - self.value * min(dt / self.time_left, 1.0)
+        self.begin(value, self.time_left - (0.0 if self.is_lag else dt), self.is_lag)
