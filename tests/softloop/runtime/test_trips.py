@@ -69,11 +69,11 @@ def test_a_loop_that_latched_in_manual_stays_there(tmp_path, heater):
         controller.family()[0].suspend()  # so it is the gateway that stores it
         heater.temperature = 999
         wait_until(lambda: heater.writes[-3:] == [SAFE] * 3)
-        heater.temperature = 20
         wait_until(lambda: is_on_disk(controller, "loop"), timeout=25)
         controller.kill()
+    heater.temperature = 20
     heater.writes.clear()
-    for flags in ((),):
+    for flags in ((), ("--cold",)):
         with Controller(tmp_path, None, *flags) as again:
             again.wait_scans(3)
             assert (again.get("loop.mode"), again.get("loop.latched")) == ("manual", True)
