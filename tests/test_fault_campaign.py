@@ -35,7 +35,7 @@ def test_pairs_of_faults_leave_no_output_on_and_lose_no_trip():
     numbers = (
         first_trial("reload", "heater", "kill supervisor", "stop scan"),
         first_trial("run", "heater", "cut off device", "kill supervisor"),
-        first_trial("run", "heater", "kill gateway", "kill scan"),
+        first_trial("run", "pump", "kill gateway", "kill scan"),
     )
     # The limit only has to tell "made safe" from "left on"; the script's default is the real one.
     done = campaign("--trials", *numbers, "--rigs", 3, "--watchdog", 2, "--limit", 10)
