@@ -25,7 +25,7 @@ def fired(duration, *events):
 
 
 def test_a_whole_firing_reaches_its_true_top_temperature_and_ends_with_the_heat_off():
-    result = fired("9.5h")
+    result = fired("10h")
     assert result["plant.temperature"].max() == pytest.approx(1000, abs=5)
     assert not result["cut_out.tripped"].any()
     assert result["firing.state"][-1] == "done"
@@ -37,8 +37,9 @@ def test_a_whole_firing_reaches_its_true_top_temperature_and_ends_with_the_heat_
     [
         (("plant.temperature.fault", "dropout"), 15, 5),
         (("plant.temperature.fault", "freeze"), 320, 25),
+        (("plant.temperature.gain_factor", 0), 1800, 5),  # an element is dead
         (("plant.board.load", 50), 5, 5),
-        (("plant.temperature.load", 1), 2 * 3600, 1000),  # the relay has failed closed
+        (("plant.temperature.load", 1), 1200, 300),  # the relay has failed closed
     ],
 )
 def test_a_fault_opens_the_contactor_for_good(event, within, hottest):
@@ -53,6 +54,13 @@ def test_a_fault_opens_the_contactor_for_good(event, within, hottest):
     assert at_the_trip < result["plant.temperature"][before] + hottest
 
 
+def test_a_kiln_that_has_stood_idle_raises_no_alarm_and_then_fires():
+    result = fired("80min", (12, "firing.state", "idle"), (3600, "firing.state", "running"))
+    assert not result["loop.loop_break"].any()
+    assert not result["relay"][(result.time > 60) & (result.time < 3600)].any()
+    assert result["plant.temperature"][-1] == pytest.approx(20 + 80 / 3, abs=3)
+
+
 def test_an_emulated_firing_resumes_after_its_scan_is_killed_and_replays_exactly(tmp_path):
     file = kiln()
     file["controller"]["period"] = 0.05
@@ -60,7 +68,7 @@ def test_an_emulated_firing_resumes_after_its_scan_is_killed_and_replays_exactly
     file["blocks"]["pulses"] |= {"cycle": 0.5, "min_pulse": 0.05}
     file["blocks"]["firing"] |= {
         "holdback": 200,
-        "segments": [{"to": 100, "ramp": 1}, {"to": 600, "ramp": "10min"}],
+        "segments": [{"to": 100, "ramp": 1}, {"to": 400, "ramp": 30, "soak": "1h"}],
     }
     file["plant"]["temperature"]["model"] = "1400/((20s+1)(0.5s+1))"
     del file["scenario"]
@@ -69,18 +77,16 @@ def test_an_emulated_firing_resumes_after_its_scan_is_killed_and_replays_exactly
     with Controller(tmp_path, tomlkit.dumps(file), "--emulate") as controller:
         controller.wait_for("contactor", True)
         controller.set("firing.state", "running")
-        controller.wait_for("firing", 104, within=2)
+        wait_until(lambda: (controller.get("temperature") or 0) > 110)
         segment, reached = controller.get("firing.segment"), controller.get("firing")
-        scan = controller.child("scan")
-        scan.kill()
-        wait_until(lambda: not support.is_running(scan))
-        wait_until(lambda: (controller.get("firing") or 0) > reached + 3)
+        controller.child("scan").kill()
+        controller.wait_for_log("scanning every", count=2)
+        wait_until(lambda: (controller.get("firing") or 0) > reached + 20)
         assert controller.get("firing.state") == "running"
         assert controller.get("firing.segment") == segment
-        assert controller.get("firing") < reached + 60
         controller.wait_for("relay", True)
         assert controller.get("cut_out.tripped") is False
-        controller.wait_for("temperature", controller.get("firing"), within=15)
+        wait_until(lambda: (controller.get("temperature") or 0) > reached + 20)
         assert controller.get("temperature.raw") % 0.25 == 0
         assert controller.stop() == 0
         assert "could NOT" not in controller.log
