@@ -186,7 +186,7 @@ class Autotuner:
 
     async def _propose(self, session: Session, stage: int, fitting: ModuleType) -> Any:
         """Test one loop, and again if a load upset the test or it left a doubt."""
-        loop, options = session.loops[stage], session.options
+        loop, options, config = session.loops[stage], session.options, self._hub.config
         watched, again = None, ""
         for attempt in range(1, _MOST_TESTS + 1):
             session.message = f"{again}waiting for {session.loops[-1]} to be steady"
@@ -211,10 +211,11 @@ class Autotuner:
                 live_settings(self._hub, loop),
                 samples,
                 session.proposals[-1] if stage else None,
-                self._hub.config.period,
+                config.period,
                 options.ms,
                 controller=options.controller,
                 allow_reverse=options.allow_reverse,
+                wait=config.sample_time(self._settings(loop).pv) - config.period,
             )
             has_load = bool(proposal.report["loads"])
             is_last = attempt > 1 and not (has_load and proposal.report["trust"] != "good")

@@ -15,7 +15,7 @@ from softloop.gateway.safe_gains import Design, Designer
 from softloop.identification.fit import Identification, fit_model
 from softloop.identification.verdict import UNSTABLE_PLANT
 from softloop.simulation import simulate
-from softloop.tuning.control_law import loop_margins
+from softloop.tuning.control_law import as_polled, loop_margins
 
 _PREDICTED_SCANS = 3000
 _SHOWN_POINTS = 300
@@ -57,6 +57,7 @@ def propose(
     *,
     controller: str = "auto",
     allow_reverse: bool = False,
+    wait: float = 0.0,
 ) -> Proposal:
     """`samples` has the columns time, plant input and measurement. The rule is SIMC at `ms`."""
     fit = _fit(samples)
@@ -68,6 +69,7 @@ def propose(
         [model * through for model in fit.allowed],
         0.0 if inner else period,
         ms,
+        wait,
     )
     design, refusal, warnings = Design(old, through), None, [*fit.warnings]
     try:
@@ -84,7 +86,9 @@ def propose(
         "old": gains(old),
         "proposed": gains(new),
         "changes": {key: [_stated(old)[key], to] for key, to in _writes(old, new).items()},
-        "margins": asdict(loop_margins(new, fit.model * through, designer.sample_time)),
+        "margins": asdict(
+            loop_margins(as_polled(new, wait), fit.model * through, designer.sample_time)
+        ),
         "worst_ms": None if refusal else max(designer.peak(new, m) for m in designer.others),
         "warnings": warnings,
     }

@@ -10,7 +10,7 @@ from controller.errors import BadInput, Failure
 from controller.model_reduction import half_rule
 from controller.transfer_function import TransferFunction
 from softloop.gateway.margins import tuned
-from softloop.tuning.control_law import loop_margins
+from softloop.tuning.control_law import as_polled, loop_margins
 from softloop.tuning.tune import tune
 
 _SLACK = 1.6  # on the other models, Ms - 1 may be this many times what was asked for
@@ -33,6 +33,8 @@ class Designer:
     others: Sequence[TransferFunction]
     sample_time: float
     ms: float
+    # What polling adds to the period. A model fitted to held readings has its delay already.
+    wait: float = 0.0
 
     def pi(self) -> Design:
         if (smith := self.old.smith) is None:
@@ -59,7 +61,7 @@ class Designer:
         return pid if gains.kd and gains.ki / pi.settings.gains.ki > _PID_PAYS else None
 
     def peak(self, settings: PidSettings, plant: TransferFunction) -> float:
-        margins = loop_margins(settings, plant, self.sample_time)
+        margins = loop_margins(as_polled(settings, self.wait), plant, self.sample_time)
         return margins.ms if margins.stable else math.inf
 
     def _quickest(self, rule: str, model: TransferFunction, order: int) -> Design:

@@ -87,6 +87,21 @@ def test_a_second_lag_earns_a_pid_unless_a_pi_is_asked_for():
     assert max(true_peak(auto, model), true_peak(pi, model)) < 1.65
 
 
+def test_a_slowly_polled_measurement_counts_as_dead_time():
+    samples = samples_of("exp(-0.5s)/(4s+1)")
+    samples[:, 2] = np.repeat(samples[::10, 2], 10)[: len(samples)]
+    proposal = proposal_for(samples, wait=0.45)
+    assert proposal.refusal is None
+    assert 1.35 < true_peak(proposal, "exp(-0.725s)/(4s+1)") < 1.7
+
+
+def test_a_block_in_series_form_gets_the_same_law():
+    samples = samples_of("exp(-0.3s)/((4s+1)(2s+1))", 0.02)
+    series = proposal_for(samples, old={"kc": 1, "form": "series"})
+    assert series.new.gains == pytest.approx(proposal_for(samples).new.gains, rel=0.05)
+    assert series.writes(accept=True)["td"] == pytest.approx(2, rel=0.15)
+
+
 def test_every_value_that_will_change_is_reported():
     old = {"kc": 1, "ti": 3, "td": 0.5}
     proposal = proposal_for(samples_of("exp(-0.3s)/(2s+1)"), old=old)
