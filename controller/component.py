@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, get_args
 
 from controller.errors import SettingsError
 from controller.points import Access, Point, Refused, Value
 from controller.settings import Settings
 from controller.signals import Signal
 from controller.state import Stateful
+
+Priority = Literal["low", "high", "critical"]
+PRIORITIES: tuple[Priority, ...] = get_args(Priority)
 
 _ENDS = ("low", "high")
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from controller.component import Component
+from controller.component import Component, Priority
 from controller.errors import SettingsError, did_you_mean
 from controller.points import Point
 from controller.sensors.settings import SensorSettings
@@ -20,6 +20,7 @@ from controller.settings import (
     PositiveDuration,
     Range,
     Settings,
+    Switch,
     Text,
 )
 from controller.signals import (
@@ -97,7 +98,15 @@ def _mapped(value: float, source: tuple[float, float], target: tuple[float, floa
     return target[0] + (value - source[0]) / (source[1] - source[0]) * (target[1] - target[0])
 
 
-class InputSettings(TagSettings):
+class WatchedSettings(TagSettings):
+    """The keys of a tag's own alarm, which the gateway raises."""
+
+    alarm: Switch = True
+    alarm_delay: Duration = 1.0
+    priority: Priority = "high"
+
+
+class InputSettings(WatchedSettings):
     frozen_after: PositiveDuration | None = None
     bad_values: Annotated[tuple[Number, ...], Field(max_length=100)] = ()
     sensor: SensorSettings | None = None
@@ -157,7 +166,7 @@ class InputSettings(TagSettings):
         return self.range[0] - margin, self.range[1] + margin
 
 
-class OutputSettings(TagSettings):
+class OutputSettings(WatchedSettings):
     source: str
     safe: NumberOrSwitch | None = None
     hold: Duration = 2.0
@@ -273,7 +282,7 @@ def input_of(name: str, settings: InputSettings, wiring: Wiring) -> Input:
 class Output(_Tag):
     """The last check before an actuator: limits, then hold, then the safe value."""
 
-    STATE = ("out", "bad_for", "status", "write_failed", "answered", "unsent_for")
+    STATE = ("out", "bad_for", "status", "write_failed", "answered", "unsent_for", "at_safe")
 
     def __init__(
         self,
@@ -293,6 +302,7 @@ class Output(_Tag):
         self.raw = settings.to_raw(self.safe)
         self.bad_for = HUGE  # there is nothing to hold yet
         self.status = UNUSED | FORCED
+        self.at_safe = True
         self.write_failed = False
         self.answered = True  # false from the first write until the device has taken one
         self.unsent_for = 0.0
@@ -305,7 +315,7 @@ class Output(_Tag):
         value = source.value
         out.good = source.good and value == value
         if out.good:
-            self.bad_for = 0.0
+            self.bad_for, self.at_safe = 0.0, False
             if value > self.high:
                 value, self.status = self.high, HIGH
             elif value < self.low:
@@ -316,7 +326,8 @@ class Output(_Tag):
         else:
             self.bad_for = lasted(self.bad_for, dt, self._period)
             self.status = STUCK
-            if self.bad_for > self._hold + 1e-9:
+            self.at_safe = self.bad_for > self._hold + 1e-9
+            if self.at_safe:
                 out.value, self.status = self.safe, UNUSED | FORCED
         if self.write_failed or not self.answered:
             self._note_unsent(dt)
@@ -340,5 +351,6 @@ class Output(_Tag):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
+        yield self.point("at_safe", kind="bool", description="for want of a good value")
         yield self.point("write_failed", kind="bool")
         yield self.point("answered", kind="bool", description="the device has taken a write")

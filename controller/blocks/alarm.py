@@ -6,7 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from controller.blocks.base import Block, BlockSettings
-from controller.component import Alarm
+from controller.component import Alarm, Priority
 from controller.errors import SettingsError
 from controller.points import Point
 from controller.settings import Duration, NotNegative, Number, Positive, Source, Switch
@@ -25,6 +25,7 @@ class AlarmSettings(BlockSettings):
     bad: Switch = False
     deadband: NotNegative = 0.0
     delay: Duration = 0.0
+    priority: Priority = "high"
 
     @model_validator(mode="after")
     def _check_conditions(self) -> Self:

@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field
 
 from controller.blocks.base import Block, BlockSettings
-from controller.component import Alarm
+from controller.component import Alarm, Priority
 from controller.expression import ExpressionText
 from controller.points import Point, Refused, Value
 from controller.settings import Duration, Name, NumberOrSwitch, Source, Switch
@@ -28,6 +28,7 @@ class InterlockSettings(BlockSettings):
     hold: Duration = 2.0
     reset_signal: str | None = None
     keep_integral: Switch = False
+    priority: Priority = "critical"
 
 
 class Interlock(Block):

@@ -9,7 +9,7 @@ from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 
-from controller.points import Point
+from softloop.gateway.alarms.model import AlarmEvent
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Change
@@ -32,7 +32,7 @@ class Audit:
         self._refusals = 0
         hub.on.change.append(self._changed)
         hub.on.refusal.append(self._refused)
-        hub.on.alarm.append(_log_alarm)
+        hub.on.alarm.append(self._alarm_changed)
 
     def note(self, event: str, who: str, reason: str) -> None:
         log.info("%s: %r", event, who)
@@ -54,6 +54,23 @@ class Audit:
         log.info("%s: %s by %s", path, change.summary, who)
         self._add(when, event="change", who=who, path=path, old=old, new=new)
 
+    def _alarm_changed(self, event: AlarmEvent) -> None:
+        """An acknowledgement is a write, and is noted as that."""
+        when, kind, entry, who = event
+        if kind == "came":
+            level = logging.INFO if entry.shelved_until else logging.WARNING
+            log.log(level, "alarm %s: %s [%s]", entry.path, entry.message, entry.priority)
+        elif kind == "ended":
+            log.info("alarm %s has ended", entry.path)
+        elif kind == "chattering":
+            log.warning("alarm %s chatters, and is held until it is calm", entry.path)
+        elif kind == "changed" and entry.active and not entry.chattering:
+            log.info("%s now reads: %s", entry.path, entry.message)
+        elif kind in ("shelved", "unshelved"):
+            until = {"until": stamp(entry.shelved_until)} if entry.shelved_until else {}
+            log.info("%s %s", entry.path, event.summary + (f" by {who}" if who else ""))
+            self._add(when, event=kind, who=who, path=entry.path, **until)
+
     def _refused(self, change: Change, reason: str) -> None:
         self._refusals += 1
         if self._refusals <= _REFUSALS_PER_BATCH:
@@ -66,8 +83,7 @@ class Audit:
     def _add(self, when: float, **entry: object) -> None:
         if not self._lines:
             asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
-        stamp = datetime.fromtimestamp(when).astimezone().isoformat(timespec="milliseconds")
-        self._lines.append(json.dumps({"format": FORMAT, "time": stamp, **entry}) + "\n")
+        self._lines.append(json.dumps({"format": FORMAT, "time": stamp(when), **entry}) + "\n")
 
     def _flush(self) -> None:
         data, self._lines, self._refusals = "".join(self._lines).encode(), [], 0
@@ -89,8 +105,5 @@ def _append(path: Path, data: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def _log_alarm(when: float, point: Point, active: bool) -> None:
-    if active:
-        log.warning("alarm %s: %s", point.path, point.description)
-    else:
-        log.info("alarm %s has ended", point.path)
+def stamp(when: float) -> str:
+    return datetime.fromtimestamp(when).astimezone().isoformat(timespec="milliseconds")

@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from controller.component import Alarm, Component
+from controller.component import Component
 from controller.points import Point
+from softloop.gateway.alarms.model import OwnAlarm
 from softloop.gateway.hub import Hub
 
 log = logging.getLogger(__name__)
@@ -18,14 +19,13 @@ _MOST_WAITING = 30
 class StorageHealth(Component):
     def __init__(self, hub: Hub) -> None:
         super().__init__("system")
-        self.alarm = Alarm("retained state, history or the audit log cannot be stored")
+        message = "retained state, history or the audit log cannot be stored"
+        self.alarm = OwnAlarm(hub.alarms, "system.storage_alarm", message)
         self.history_dropped = 0
-        self._hub = hub
         self._failing: set[str] = set()
-        hub.provide("storage", [self])
+        hub.provide("storage", [self.alarm, self])
 
     def points(self) -> Iterator[Point]:
-        yield from self.alarm_points("storage_alarm", "alarm")
         yield self.point("history_dropped", kind="integer", description="scans missing in history")
 
     def report(self, what: str, error: BaseException | None) -> None:
@@ -36,8 +36,7 @@ class StorageHealth(Component):
             log.error("cannot store %s: %s", what, error)
         else:
             log.info("%s can be stored again", what)
-        self.alarm.update(bool(self._failing))
-        self._hub.note_alarm("system.storage_alarm", self.alarm.active, time.time())
+        self.alarm.update(bool(self._failing), time.time())
 
 
 class DiskWorker:

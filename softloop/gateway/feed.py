@@ -32,7 +32,7 @@ class Feed:
         self._on_frame = on_frame
         self._layout = Layout({}, {}, {})
         self._snapshot, self._whole_size = b"", 0
-        self._has_frame = self._is_stopping = False
+        self._has_frame = self.is_stopping = False
         self._requests = itertools.count()
         self._waiting: dict[int, asyncio.Future[messages.Done]] = {}
 
@@ -70,14 +70,14 @@ class Feed:
             case messages.Published():
                 self._take_frame(message)
             case messages.Alive():
-                self.is_renewing = self._has_frame and not self._is_stopping
+                self.is_renewing = self._has_frame and not self.is_stopping
             case messages.Done(request):
                 if request in self._waiting:
                     self._waiting[request].set_result(message)
             case messages.Hello():
                 self._take_hello(message)
             case messages.Stopping():
-                self._is_stopping, self.is_renewing = True, False
+                self.is_stopping, self.is_renewing = True, False
             case messages.Stopped():
                 self.stopped = message
             case _:
@@ -88,7 +88,7 @@ class Feed:
         self._snapshot = snapshot + self._snapshot[len(snapshot) :]
         if len(self._snapshot) < self._whole_size:
             return  # the settings come with the next checkpoint
-        self._has_frame, self.is_renewing = True, not self._is_stopping
+        self._has_frame, self.is_renewing = True, not self.is_stopping
         row = np.frombuffer(self._snapshot, "<f8")
         made = [Change(when, *change) for change in changes]
         self._on_frame(self, Frame(self._layout, number, when, dt, row, made, parts, latch_changed))

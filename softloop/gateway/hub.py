@@ -7,14 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from controller.component import Component
+from controller.durations import format_duration, parse_duration
+from controller.errors import BadInput, did_you_mean
 from controller.point_table import PointTable, find_point
 from controller.points import Point, Refused, Value
 from softloop.config.loader import parse
 from softloop.config.model import Config
 from softloop.gateway.access import User
+from softloop.gateway.alarms.model import LONGEST_SHELF, AlarmEvent, AlarmList
 from softloop.gateway.feed import Feed
 from softloop.runtime.channel import Channel
 from softloop.runtime.frames import Change, Frame, Layout
@@ -40,7 +41,7 @@ class Listeners:
     frame: list[Callable[[Frame], None]] = field(default_factory=list)  # of the scan
     change: list[Callable[[Change], None]] = field(default_factory=list)
     refusal: list[Callable[[Change, str], None]] = field(default_factory=list)
-    alarm: list[Callable[[float, Point, bool], None]] = field(default_factory=list)
+    alarm: list[Callable[[AlarmEvent], None]] = field(default_factory=list)
     scan_lost: list[Callable[[], None]] = field(default_factory=list)
 
 
@@ -51,16 +52,13 @@ class Hub:
         self.scan: Feed | None = None  # the latest, even if it has ended
         self.points: dict[str, Point] = {}
         self.on = Listeners()
+        self.alarms = AlarmList(self._alarm_changed)
         self.guards: list[Guard] = []
         self._feeds: dict[str, Feed] = {}
         self._frames: dict[str, Frame] = {}
         self._source_of: dict[str, str] = {}
         self._own_parts: dict[str, Sequence[Component]] = {}
         self._own = PointTable([])
-        self._alarms: list[Point] = []
-        self._alarm_slots = np.zeros(0, int)
-        self._alarm_bytes = b""
-        self._active: set[str] = set()
         self._writers = asyncio.Semaphore(_MOST_WRITES_AT_ONCE)
         self._tuning = asyncio.Lock()
 
@@ -138,11 +136,52 @@ class Hub:
         if refusal := (await self._send("scan", [(loop, dict(order))], who))[0]:
             raise refusal
 
-    def note_alarm(self, path: str, active: bool, when: float) -> None:
-        if active != (path in self._active):
-            self._active ^= {path}
-            for listener in self.on.alarm:
-                listener(when, self.points[path], active)
+    async def acknowledge(self, paths: Sequence[str] | None, user: User) -> None:
+        """Acknowledge these alarms, or with None all that are not shelved. Raises `Refused`."""
+        for path in paths or ():
+            self._check_alarm(path, "acknowledged", True, user)
+        if paths is None:
+            self._check_alarm(None, "acknowledged", True, user)
+            paths = [entry.path for entry in self.alarms.entries() if not entry.shelved_until]
+        new = [path for path in dict.fromkeys(paths) if not self.alarms.get(path).acknowledged]
+        results: list[Refused | None] = []
+        for start in range(0, len(new), MAX_ITEMS):
+            items = [(f"{path}.acknowledged", True) for path in new[start : start + MAX_ITEMS]]
+            results += await self.write(items, user)
+        if refusal := next(filter(None, results), None):
+            raise refusal
+
+    def shelve(self, path: str, duration: object, user: User) -> None:
+        """Set an alarm aside for seconds, or a time such as "2h". Raises `Refused`."""
+        self._check_alarm(path, "shelved", duration, user)
+        try:
+            seconds = parse_duration(duration)
+        except BadInput as error:
+            raise Refused("type", f"{path}: {error}") from None
+        if not 1 <= seconds <= LONGEST_SHELF:
+            longest = format_duration(LONGEST_SHELF)
+            raise Refused("range", f"an alarm can be shelved for 1 s to {longest}")
+        self.alarms.shelve(path, seconds, str(user), time.time())
+
+    def unshelve(self, path: str, user: User) -> None:
+        self._check_alarm(path, "shelved", False, user)
+        self.alarms.unshelve(path, str(user), time.time())
+
+    def _check_alarm(self, path: str | None, key: str, value: object, user: User) -> None:
+        name = "all alarms" if path is None else path[:200]
+        try:
+            if path is not None and path not in self.alarms.defined:
+                hint = did_you_mean(name, self.alarms.defined)
+                raise Refused("unknown", f'no alarm named "{name}".{hint}')
+            user.check_may("operator", f"{name}.{key}" if path else "acknowledging")
+        except Refused as refusal:
+            for listener in self.on.refusal:
+                listener(Change(time.time(), f"{name}.{key}", None, value, str(user)), str(refusal))
+            raise
+
+    def _alarm_changed(self, event: AlarmEvent) -> None:
+        for listener in self.on.alarm:
+            listener(event)
 
     async def _send(
         self, source: str | None, items: Sequence[tuple[str, object]], who: str
@@ -172,23 +211,12 @@ class Hub:
             self._adopt(source, frame.layout)
         for change in frame.changes:
             self._changed(change)
-        if source != "scan":
-            return
-        states = frame.row[self._alarm_slots]
-        if states.tobytes() != self._alarm_bytes:
-            self._alarm_bytes = states.tobytes()
-            for point, state in zip(self._alarms, states, strict=True):
-                self.note_alarm(point.path, bool(state), frame.time)
-        for listener in self.on.frame:
+        for listener in self.on.frame if source == "scan" else ():
             listener(frame)
 
     def _adopt(self, source: str, layout: Layout) -> None:
-        if source == "scan":
-            if layout.details["text"] != self.config.text:
-                self.config = in_force(self.config, parse(layout.details["text"], self.config.path))
-            self._alarms = [point for point in layout.points.values() if point.alarm]
-            self._alarm_slots = np.array([layout.slots[p.path].value for p in self._alarms], int)
-            self._alarm_bytes = b""
+        if source == "scan" and layout.details["text"] != self.config.text:
+            self.config = in_force(self.config, parse(layout.details["text"], self.config.path))
         self._gather_points()
 
     def _gather_points(self) -> None:

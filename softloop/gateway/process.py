@@ -8,6 +8,7 @@ from typing import assert_never
 from controller.realtime import freeze_garbage
 from softloop.config.loader import parse
 from softloop.gateway.access import Logins
+from softloop.gateway.alarms.watch import AlarmWatch
 from softloop.gateway.audit import Audit
 from softloop.gateway.autotune import Autotuner
 from softloop.gateway.disk import StorageHealth
@@ -38,6 +39,7 @@ class Gateway:
         self.config = config = parse(parent.start.text, parent.file)
         self.hub = hub = Hub(config, parent.emulated)
         health = StorageHealth(hub)
+        self._alarms = AlarmWatch(hub)
         self._audit = audit = Audit(hub, folder.audit, health)
         retention = Retention(hub, folder.retained(hub.emulated), health, parent.send)
         self._stores: list[Audit | Retention | Recorder] = [retention, audit]
@@ -58,6 +60,7 @@ class Gateway:
         parent.listen(self._obey)
         parent.send(messages.Running())
         self._tasks.begin(self._beat())
+        self._tasks.begin(self._alarms.keep_time(parent.stopping))
         self._tasks.begin(self._guardian.watch())
         if not parent.is_gone:
             self._tasks.begin(self._serve())

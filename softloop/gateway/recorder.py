@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from controller.errors import Failure
-from controller.points import Point
+from softloop.gateway.alarms.model import AlarmEvent
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
 from softloop.history.writer import Event, HistoryWriter, Run
@@ -42,9 +42,10 @@ class Recorder:
     def _changed(self, change: Change) -> None:
         self._events.append(Event(change.time, "change", change.path, change.summary, change.who))
 
-    def _alarm_changed(self, when: float, point: Point, active: bool) -> None:
-        kind = "alarm" if active else "alarm ended"
-        self._events.append(Event(when, kind, point.path, point.description))
+    def _alarm_changed(self, event: AlarmEvent) -> None:
+        if event.kind not in ("changed", "acknowledged"):  # the latter is recorded as a write
+            kind = "alarm" if event.kind == "came" else f"alarm {event.kind}"
+            self._events.append(Event(event.time, kind, event.entry.path, event.summary, event.who))
 
     def _flush(self) -> None:
         self._timer.cancel()

@@ -213,6 +213,7 @@ class Details(TypedDict, total=False):
     scan: str  # tells the history whether a frame continues the last one
     generation: int
     pid: int
+    inputs_behind: dict[str, list[str]]  # by output
 
 
 class Hello(NamedTuple):

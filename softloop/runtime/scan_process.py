@@ -130,6 +130,7 @@ class ScanProcess:
         self.scan.program = program
         self._latches = [latch for part in program.parts.values() for latch in part.latches]
         self._latched: list[bool] | None = None  # so that the first step is kept
+        names, behind = {tag.out: tag.name for tag in program.inputs}, program.wiring.inputs_behind
         self.publisher.announce(
             program.table,
             program.apply,
@@ -138,6 +139,10 @@ class ScanProcess:
             scan=self._identity,
             generation=self.parent.start.generation,
             pid=os.getpid(),
+            inputs_behind={
+                tag.name: sorted(names[signal] for signal in behind(tag.name))
+                for tag in program.outputs
+            },
         )
 
     def _after_step(self, dt: float) -> None:

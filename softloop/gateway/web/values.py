@@ -4,17 +4,21 @@ import asyncio
 import json
 import math
 import time
+from dataclasses import asdict
 from typing import Any
 
 from aiohttp import web
 
 from controller.blocks.loop import LoopSettings
 from controller.errors import BadInput
+from controller.point_table import find_point
 from controller.points import Refused
 from softloop.formatting import finite
 from softloop.gateway.autotune import ACTIONS
 from softloop.gateway.services import Services
+from softloop.gateway.web.alarms import AlarmRoutes
 from softloop.gateway.web.gate import USER, answer, json_body, status_of
+from softloop.gateway.web.metrics import CONTENT_TYPE, metrics_text
 
 MAX_STREAMS = 32
 _STREAM_EVERY = 0.2
@@ -24,6 +28,7 @@ _STALLED_AFTER = 10.0
 class ValueRoutes:
     def __init__(self, services: Services) -> None:
         self._hub, self._autotuner = services.hub, services.autotuner
+        self._alarms = AlarmRoutes(services)
         self._streams = 0
         self._event, self._event_at = b"", -math.inf
         self._version = time.time()
@@ -40,6 +45,7 @@ class ValueRoutes:
             web.get("/api/autotune/{loop}", self.autotune),
             web.post(f"/api/autotune/{{loop}}/{{action:{'|'.join(ACTIONS)}}}", self.autotune),
             web.get("/metrics", self.metrics),
+            *self._alarms.routes(),
         ]
 
     async def read(self, request: web.Request) -> web.Response:
@@ -50,6 +56,8 @@ class ValueRoutes:
 
     async def write(self, request: web.Request) -> web.Response:
         path, body = request.match_info["path"], await json_body(request)
+        if isinstance(body.get("text"), str):
+            body["value"] = find_point(self._hub.points, path).from_text(body["text"])
         if "value" not in body:
             raise BadInput('the body must hold a value, such as {"value": 60}')
         if refusal := (await self._hub.write([(path, body["value"])], request[USER]))[0]:
@@ -118,32 +126,7 @@ class ValueRoutes:
         return answer(self._autotuner.status(loop))
 
     async def metrics(self, _: web.Request) -> web.Response:
-        hub = self._hub
-        families: dict[str, list[str]] = {"value gauge": [], "good gauge": [], "alarm gauge": []}
-        for path, point in hub.points.items():  # a path holds no character that needs escaping
-            value, good, _time = hub.read(path)
-            if point.kind == "choice":
-                families.setdefault("state gauge", []).append(
-                    f'{{path="{path}",state={json.dumps(value)}}} {1 if good else "NaN"}'
-                )
-            else:
-                family = "alarm gauge" if point.alarm else "value gauge"
-                families[family].append(
-                    f'{{path="{path}"}} {_metric(float(value) if good else math.nan)}'
-                )
-            if point.quality:
-                families["good gauge"].append(f'{{path="{path}"}} {int(good)}')
-        families["up gauge"] = [f" {int(hub.is_live())}"]
-        for key in ("scans", "missed"):
-            families[f"{key}_total counter"] = [f" {hub.read(f'system.{key}').value}"]
-        text = "".join(
-            f"# TYPE softloop_{family}\n"
-            + "".join(f"softloop_{family.split()[0]}{s}\n" for s in samples)
-            for family, samples in families.items()
-        )
-        return web.Response(
-            text=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
-        )
+        return web.Response(text=metrics_text(self._hub), headers={"Content-Type": CONTENT_TYPE})
 
     def _sample(self, path: str) -> dict[str, Any]:
         value, good, when = self._hub.read(path)
@@ -162,11 +145,13 @@ class ValueRoutes:
                 "live": hub.is_live(),
                 "version": self._version,
                 "values": {path: s.value if s.good else None for path, s in samples.items()},
+                "standing": {
+                    name: samples[name].value
+                    for name in hub.config.outputs
+                    if not samples[name].good
+                },
+                "alarms": [asdict(entry) for entry in hub.alarms.entries()],
             }
             self._event = f"data: {json.dumps(finite(event))}\n\n".encode()
             self._event_at = time.monotonic()
         return self._event
-
-
-def _metric(value: float) -> str:
-    return {"nan": "NaN", "inf": "+Inf", "-inf": "-Inf"}.get(repr(value), repr(value))

@@ -1,0 +1,1 @@
+"""The one list of alarms, what fills it, and where it is kept."""

@@ -1,0 +1,213 @@
+"""The one list of alarms and its rules. It is told what happens and when, and reads no clock."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+from controller.component import PRIORITIES, Component, Priority
+from controller.durations import format_duration
+from controller.points import Point, Refused, Value
+
+CHATTER_COUNT, CHATTER_WITHIN = 4, 60.0
+CALM_AFTER = 30.0
+LONGEST_SHELF = 86400.0
+
+Kind = Literal["came", "ended", "acknowledged", "shelved", "unshelved", "chattering", "changed"]
+
+_PUBLIC = ("path", "message", "priority", "since", "active", "acknowledged", "shelved_until")
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """One alarm at one moment. Times are seconds since 1970."""
+
+    path: str
+    message: str
+    priority: Priority = "high"
+    since: float | None = None  # when it last came
+    active: bool = False
+    acknowledged: bool = True
+    shelved_until: float | None = None
+    chattering: bool = False
+    count: int = 0  # how often it has come since it entered the list
+
+    @property
+    def is_listed(self) -> bool:
+        return self.active or not self.acknowledged or self.shelved_until is not None
+
+    @property
+    def rank(self) -> int:
+        return PRIORITIES.index(self.priority)
+
+    def public(self) -> dict[str, Any]:
+        """As `GET /api/alarms` gives it."""
+        return {key: getattr(self, key) for key in _PUBLIC}
+
+
+class AlarmEvent(NamedTuple):
+    time: float
+    kind: Kind  # "changed" is a new message, priority or count
+    entry: Entry  # as it is afterwards
+    who: str = ""
+
+    @property
+    def summary(self) -> str:
+        if self.kind == "shelved":
+            seconds = round((self.entry.shelved_until or 0) - self.time)
+            return f"shelved for {format_duration(seconds)}"
+        return "back from the shelf" if self.kind == "unshelved" else self.entry.message
+
+
+class Definition(NamedTuple):
+    message: str
+    priority: Priority = "high"
+    is_trip: bool = False  # it ends only by a reset, so it cannot chatter
+
+
+class AlarmList:
+    """An alarm is listed while it is active, unacknowledged or shelved."""
+
+    def __init__(self, announce: Callable[[AlarmEvent], None]) -> None:
+        self.defined: dict[str, Definition] = {}
+        self.totals: dict[str, int] = {}  # how often each has come, chatter included
+        self._announce = announce
+        self._listed: dict[str, Entry] = {}
+        self._came_at: dict[str, deque[float]] = {}
+        self._calm_for: dict[str, float] = {}  # the chattering ones whose condition is gone
+        self._shelf_left: dict[str, float] = {}
+
+    def entries(self) -> list[Entry]:
+        """Shelved ones last; before them the unacknowledged, the urgent and the new come first."""
+        return sorted(
+            self._listed.values(),
+            key=lambda e: (bool(e.shelved_until), e.acknowledged, -e.rank, -(e.since or 0)),
+        )
+
+    def get(self, path: str) -> Entry:
+        """Any defined alarm, listed or not."""
+        if entry := self._listed.get(path):
+            return entry
+        message, priority, _ = self.defined.get(path) or Definition("")
+        return Entry(path, message, priority)
+
+    def holds(self, path: str) -> bool:
+        """Whether its condition holds. A chattering alarm stays active when it does not."""
+        return path in self._listed and self._listed[path].active and path not in self._calm_for
+
+    def restore(self, entries: Iterable[Entry], now: float) -> None:
+        for entry in entries:
+            self._listed[entry.path] = entry
+            if entry.shelved_until is not None:
+                self._shelf_left[entry.path] = min(entry.shelved_until - now, LONGEST_SHELF)
+
+    def define(self, defined: Mapping[str, Definition], now: float) -> None:
+        """These are all the alarms from now on."""
+        self.defined = dict(defined)
+        for path, entry in list(self._listed.items()):
+            if path not in defined:
+                self._calm_for.pop(path, None)
+                self._shelf_left.pop(path, None)
+                gone = Entry(path, entry.message, entry.priority, entry.since)
+                self._put(now, "ended" if entry.active else "changed", gone)
+            elif entry.priority != defined[path].priority:
+                self._put(now, "changed", replace(entry, priority=defined[path].priority))
+
+    def come(self, path: str, message: str, now: float) -> None:
+        """Its condition has begun, or another one has taken its place."""
+        entry = self.get(path)
+        entry = replace(entry, message=message, count=entry.count + 1)
+        self.totals[path] = self.totals.get(path, 0) + 1
+        self._calm_for.pop(path, None)
+        if entry.chattering:
+            self._put(now, "changed", entry)
+            return
+        times = self._came_at.setdefault(path, deque(maxlen=CHATTER_COUNT))
+        times.append(now)
+        is_trip = path in self.defined and self.defined[path].is_trip
+        is_chatter = len(times) == CHATTER_COUNT and 0 <= now - times[0] <= CHATTER_WITHIN
+        entry = replace(entry, since=now, active=True, acknowledged=False)
+        self._put(now, "came", entry)
+        if is_chatter and not is_trip:
+            self._put(now, "chattering", replace(entry, chattering=True))
+
+    def end(self, path: str, now: float) -> None:
+        if not self.holds(path):
+            return
+        if self._listed[path].chattering:
+            self._calm_for[path] = 0.0
+        else:
+            self._put(now, "ended", replace(self._listed[path], active=False))
+
+    def reword(self, path: str, message: str, now: float) -> None:
+        if self.holds(path) and self._listed[path].message != message:
+            self._put(now, "changed", replace(self._listed[path], message=message))
+
+    def acknowledge(self, path: str, who: str, now: float) -> None:
+        if not (entry := self.get(path)).acknowledged:
+            self._put(now, "acknowledged", replace(entry, acknowledged=True), who)
+
+    def shelve(self, path: str, seconds: float, who: str, now: float) -> None:
+        self._shelf_left[path] = seconds
+        self._put(now, "shelved", replace(self.get(path), shelved_until=now + seconds), who)
+
+    def unshelve(self, path: str, who: str, now: float) -> None:
+        """One that is still active asks for attention again. One that has ended is done with."""
+        if self._shelf_left.pop(path, None) is not None:
+            entry = self._listed[path]
+            entry = replace(entry, shelved_until=None, acknowledged=not entry.active)
+            self._put(now, "unshelved", entry, who)
+
+    def advance(self, dt: float, now: float) -> None:
+        """Let time pass. It is counted, so that a clock that is set back prolongs nothing."""
+        for path in list(self._calm_for):
+            self._calm_for[path] += dt
+            if self._calm_for[path] >= CALM_AFTER:
+                del self._calm_for[path]
+                self._came_at.pop(path, None)
+                entry = self._listed[path]
+                message = f"{entry.message} (came {entry.count} times)"
+                entry = replace(entry, message=message, active=False, chattering=False)
+                self._put(now, "ended", entry)
+        for path in list(self._shelf_left):
+            self._shelf_left[path] -= dt
+            if self._shelf_left[path] <= 0 or now >= (self._listed[path].shelved_until or 0):
+                self.unshelve(path, "", now)
+
+    def _put(self, now: float, kind: Kind, entry: Entry, who: str = "") -> None:
+        if entry.is_listed:
+            self._listed[entry.path] = entry
+        else:
+            self._listed.pop(entry.path, None)
+        self._announce(AlarmEvent(now, kind, entry, who))
+
+
+class OwnAlarm(Component):
+    """The two paths of an alarm that the gateway raises. They show the list."""
+
+    def __init__(self, alarms: AlarmList, path: str, message: str) -> None:
+        super().__init__(path)
+        self._list, self._message = alarms, message
+
+    @property
+    def active(self) -> bool:
+        return self._list.holds(self.name)
+
+    @property
+    def acknowledged(self) -> bool:
+        return self._list.get(self.name).acknowledged
+
+    def update(self, active: bool, now: float) -> None:
+        if not active:
+            self._list.end(self.name, now)
+        elif not self.active:
+            self._list.come(self.name, self._message, now)
+
+    def write(self, key: str, value: Value) -> None:
+        """The list learns of an acknowledgement from the change, as for an alarm of the scan."""
+        if not value:
+            raise Refused("range", "an acknowledgement cannot be taken back")
+
+    def points(self) -> Iterator[Point]:
+        yield self.point("", "active", kind="bool", alarm=True, description=self._message)
+        yield self.point("acknowledged", kind="bool", access="operator")

@@ -1,0 +1,153 @@
+"""Fills the list of alarms from the scan's frames."""
+
+import asyncio
+import time
+
+import numpy as np
+
+from controller.component import PRIORITIES, Priority
+from softloop.config.model import Config
+from softloop.gateway.alarms.model import Definition, OwnAlarm
+from softloop.gateway.alarms.tags import TagAlarms, alarm_path, device_path
+from softloop.gateway.hub import Hub
+from softloop.runtime.frames import Change, Frame, Layout
+
+SCAN_PATIENCE = 5.0
+
+_TICK = 0.25
+_DETAILS = {"alarm": "condition", "interlock": "first_cause"}  # by block type, what says why
+_LOW = (".mismatch", "system.storage_alarm")  # control goes on
+
+
+class AlarmWatch:
+    def __init__(self, hub: Hub) -> None:
+        self._hub, self._list = hub, hub.alarms
+        self._tags = TagAlarms(hub.alarms)
+        self._layout: Layout | None = None
+        self._paths: list[str] = []  # of the scan's alarms
+        self._slots = np.zeros(0, int)
+        self._bytes = b""
+        self._seen: dict[str, tuple[bool, bool]] = {}  # active and acknowledged, in the scan
+        self._devices: dict[str, str] = {}
+        self._own: dict[str, str] = {}
+        self._consequences: dict[str, str] = {}
+        self._no_scan = OwnAlarm(hub.alarms, "system.scan_alarm", "the scan is not running")
+        hub.provide("scan alarm", [self._no_scan])
+        hub.on.frame.append(self._take)
+        hub.on.change.append(self._changed)
+
+    async def keep_time(self, stopping: asyncio.Event) -> None:
+        """End shelves and chatter, and notice a scan that stays away."""
+        away_for, before = 0.0, time.monotonic()
+        while not stopping.is_set():
+            now, scan = time.monotonic(), self._hub.scan
+            self._list.advance(now - before, time.time())
+            is_missed = self._layout and not self._hub.is_live() and scan and not scan.is_stopping
+            away_for, before = away_for + _TICK if is_missed else 0.0, now
+            self._no_scan.update(away_for >= SCAN_PATIENCE, time.time())
+            await asyncio.sleep(_TICK)
+
+    def _changed(self, change: Change) -> None:
+        path, _, key = change.path.rpartition(".")
+        if key == "acknowledged" and path in self._list.defined:
+            self._list.acknowledge(path, change.who, change.time)
+            if path in self._seen:  # it may have come again within the same scan
+                self._seen[path], self._bytes = (self._seen[path][0], True), b""
+
+    def _take(self, frame: Frame) -> None:
+        if frame.layout is not self._layout:
+            self._adopt(frame)
+        states = frame.row[self._slots]
+        consequences = self._tags.take(frame)
+        if states.tobytes() != self._bytes:
+            self._bytes = states.tobytes()
+            pairs = (states != 0).reshape(-1, 2).tolist()
+            for path, (active, acknowledged) in zip(self._paths, pairs, strict=True):
+                if (active, acknowledged) != self._seen.get(path):
+                    self._follow(frame, path, active, acknowledged)
+        if consequences is not None:
+            self._consequences = consequences
+            for path in consequences:
+                if path not in self._seen:
+                    self._bytes = b""  # held back at the start: look again
+                self._list.reword(path, self._message(frame, path), frame.time)
+
+    def _follow(self, frame: Frame, path: str, active: bool, acknowledged: bool) -> None:
+        alarms, before, holds = self._list, self._seen.get(path), self._list.holds(path)
+        is_early = path in self._devices and self._tags.is_starting(self._devices[path])
+        if is_early and not holds:
+            self._seen.pop(path, None)
+            return
+        self._seen[path] = active, acknowledged
+        if before:
+            is_new = (active and not before[0]) or (before[1] and not acknowledged)
+        elif active:
+            is_new = not holds
+        else:  # it came and went while no gateway looked; a device may have, at its start
+            is_new = not (acknowledged or alarms.get(path).is_listed or path in self._devices)
+        if is_new:
+            alarms.come(path, self._message(frame, path), frame.time)
+        if not active:
+            alarms.end(path, frame.time)
+        elif acknowledged and not before and alarms.get(path).count <= 1:
+            alarms.acknowledge(path, "", frame.time)
+
+    def _message(self, frame: Frame, path: str) -> str:
+        layout, owner = frame.layout, path.partition(".")[0]
+        message = layout.points[path].description
+        if (block := self._hub.config.blocks.get(owner)) and block.type in _DETAILS:
+            detail = layout.value(frame.row, f"{owner}.{_DETAILS[block.type]}")
+            return message if detail == "none" else f"{message}: {detail}"
+        return message + self._consequences.get(path, "")
+
+    def _adopt(self, frame: Frame) -> None:
+        hub, layout, config = self._hub, frame.layout, self._hub.config
+        if self._layout is None or self._layout.details["scan"] != layout.details["scan"]:
+            self._seen = {}
+        self._layout, self._bytes = layout, b""
+        self._paths = [path for path, point in layout.points.items() if point.alarm]
+        self._seen = {path: self._seen[path] for path in self._paths if path in self._seen}
+        both = [each for path in self._paths for each in (path, f"{path}.acknowledged")]
+        self._slots = np.array([layout.slots[path].value for path in both], int)
+        self._devices = {device_path(name): name for name in config.devices}
+        own = _tag_messages(config)
+        messages = {
+            path: point.description
+            for path, point in hub.points.items()
+            if point.alarm and path not in self._own
+        }
+        defined = {path: _define(config, path, text) for path, text in (messages | own).items()}
+        self._list.define(defined, frame.time)
+        self._tags.adopt(config, frame)
+        if own != self._own:
+            self._own = own
+            hub.provide("tag alarms", [OwnAlarm(self._list, *each) for each in own.items()])
+
+
+def _tag_messages(config: Config) -> dict[str, str]:
+    return {
+        alarm_path(name): f"{name} {complaint}"
+        for tags, complaint in (
+            (config.inputs, "has a bad reading"),
+            (config.outputs, "stands at its safe value"),
+        )
+        for name, tag in tags.items()
+        if tag.alarm
+    }
+
+
+def _define(config: Config, path: str, message: str) -> Definition:
+    owner, _, key = path.partition(".")
+    priority: Priority = "low" if path.endswith(_LOW) else "high"
+    if path == "system.scan_alarm":
+        priority = "critical"
+    elif tag := config.inputs.get(owner) or config.outputs.get(owner):
+        priority = tag.priority
+    elif owner == "devices":  # it stands for its tags, so it is as urgent as any of them
+        tags = (*config.inputs.values(), *config.outputs.values())
+        given = (tag.priority for tag in tags if device_path(tag.device) == path)
+        priority = max(given, key=PRIORITIES.index, default=priority)
+    elif (block := config.blocks.get(owner)) and block.type in _DETAILS:
+        settings = dict(block)
+        return Definition(message, settings["priority"], settings.get("latch", False))
+    return Definition(message, priority, is_trip=key == "latched")
