@@ -184,3 +184,33 @@ def test_a_constructor_that_waits_holds_up_neither_reloads_nor_the_safe_values(t
     with Controller(tmp_path, env=environment, wait=False) as stuck:
         heater.wait_for(SAFE)
         assert stuck.stop() == 0
+
+
+def test_a_reload_keeps_the_place_of_a_running_profile_or_is_refused(tmp_path, heater):
+    finished, running, later = "{ to = 30 }, ", '{ to = 70, soak = "1h" }, ', "{ to = 40 }"
+    text = heater.text.replace("setpoint = 50", 'setpoint = "firing"')
+    text += '[blocks.firing]\ntype = "profile"\nstart = 20\nautostart = true\n'
+    with Controller(tmp_path, f"{text}segments = [{finished}{running}{later}]\n") as controller:
+        controller.wait_for("firing.segment", 2)
+        wait_until(lambda: (controller.get("firing.elapsed") or 0) > 1)
+        whole = controller.file.read_text()
+
+        def place_after(edited):
+            before = wait_until(lambda: controller.get("firing.elapsed"))
+            controller.file.write_text(edited)
+            answer = reload(controller)
+            controller.wait_scans(2)
+            assert controller.get("firing.elapsed") > before
+            place = [controller.get(f"firing{key}") for key in (".state", ".segment", "")]
+            return answer, place
+
+        answer, place = place_after(whole.replace(running, ""))
+        assert (answer.returncode, place) == (2, ["running", 2, 70])
+        assert "firing is under way" in answer.stderr
+        answer, place = place_after(whole.replace("firing", "glazing"))
+        assert (answer.returncode, place) == (1, ["running", 2, 70])
+        answer, place = place_after(whole.replace(finished, ""))
+        assert (answer.returncode, place) == (0, ["running", 1, 70])
+        controller.child("scan").kill()
+        controller.wait_for("system.restarts", 1)
+        assert controller.get("firing.segment") == 1
