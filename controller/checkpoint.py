@@ -1,5 +1,6 @@
 """Carries tuning and state from one program into another: on restart, reload and replay."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -63,15 +64,66 @@ def lost_latches(program: Program, saved: Checkpoint) -> list[str]:
         name
         for name in latched_parts(saved)
         if name not in program.parts
-        or not program.parts[name].latches
         or program.identities[name][0] != saved.parts[name]["identity"][0]
+        # In the state of release 0.1, an interlock that never latched looks the same.
+        or ("latched" in saved.parts[name] and not program.parts[name].latches)
     ]
+
+
+def freed_outputs(program: Program, saved: Checkpoint) -> dict[str, str]:
+    """The outputs that this program wires around a trip, each with the part that held it."""
+    if not (latched := latched_parts(saved)):
+        return {}
+    freed: dict[str, str] = {}
+    reach, outputs = _reach(program), {output.name for output in program.outputs}
+    for name in latched:
+        if name in program.parts and program.parts[name].latches:
+            left = _driven_before(saved, name) - reach(name)
+            freed |= dict.fromkeys(sorted(left & outputs), name)
+    return freed
+
+
+def newly_in_front(program: Program, saved: Checkpoint, outputs: Collection[str]) -> set[str]:
+    """The latching blocks that act on one of these outputs, and did not before."""
+    reach = _reach(program)
+    return {
+        name
+        for name, block in program.blocks.items()
+        if block.latches and (reach(name) - _driven_before(saved, name)).intersection(outputs)
+    }
+
+
+def _driven_before(saved: Checkpoint, name: str) -> set[str]:
+    def consumers(part: str) -> list[str]:
+        links = saved.parts[part]["identity"][2] if part in saved.parts else ""
+        return [link.partition(".")[0] for link in links.split()]
+
+    return _downstream(name, consumers)
+
+
+def _reach(program: Program) -> Callable[[str], set[str]]:
+    """Gives all that is worked out from a part."""
+    consumers: defaultdict[str, list[str]] = defaultdict(list)
+    for wire in program.wiring.wires:
+        consumers[program.wiring.owners[wire.source]].append(wire.consumer)
+    return lambda name: _downstream(name, consumers.__getitem__)
+
+
+def _downstream(name: str, consumers: Callable[[str], list[str]]) -> set[str]:
+    found, waiting = set[str](), [name]
+    while waiting:
+        new = set(consumers(waiting.pop())) - found
+        found |= new
+        waiting += new
+    return found
 
 
 def check_nothing_is_cut_short(running: Program, edited: Program, saved: Checkpoint) -> None:
     """Refuse an edit that would end a trip or a profile in passing."""
     if lost := lost_latches(edited, saved):
         raise Failure(f"this edit would clear the trip of {', '.join(lost)}: reset it first")
+    for output, name in freed_outputs(edited, saved).items():
+        raise Failure(f"this edit would free {output} from the trip of {name}: reset it first")
     for name, block in running.blocks.items():
         if getattr(block, "is_under_way", False) and type(edited.blocks.get(name)) is not type(
             block

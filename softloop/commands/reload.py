@@ -24,6 +24,11 @@ def run(args: argparse.Namespace) -> int:
     running = StateFolder.of(args.file, args.state_dir).running()
     if args.file and args.file.resolve() != Path(running["file"]).resolve():
         raise BadInput(f"that controller runs {running['file']}, not {args.file}")
+    if "format" not in running:  # release 0.1, which would never answer
+        raise Failure(
+            "that controller was started before softloop was upgraded. "
+            f"Restart it, or reload it with: kill -HUP {running['pid']}"
+        )
     try:
         status, lines = asyncio.run(asyncio.wait_for(_ask(running), 60))
     except (ConnectionError, TimeoutError):

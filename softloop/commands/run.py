@@ -28,6 +28,9 @@ def run(args: argparse.Namespace) -> int:
 
     # Nothing here needs BLAS threads, and starting them delays the first output.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from softloop.runtime.early_stop import EarlyStop
+
+    early_stop = EarlyStop()
     from softloop.runtime.terminal import hold_hangups
 
     hold_hangups()
@@ -35,5 +38,9 @@ def run(args: argparse.Namespace) -> int:
     from softloop.storage.folder import StateFolder
 
     folder = StateFolder.of(args.file, args.state_dir)
-    launch(Request(args.file, folder, args.emulate, args.cold, args.duration, args.summary))
+    request = Request(args.file, folder, args.emulate, args.cold, args.duration, args.summary)
+    try:
+        launch(request, early_stop)
+    finally:
+        early_stop.withdraw()
     return 0

@@ -1,7 +1,6 @@
 """The child processes, as the supervisor sees them."""
 
 import asyncio
-import contextlib
 import logging
 import marshal
 import os
@@ -27,6 +26,7 @@ from softloop.runtime.messages import (
     Stop,
     named,
 )
+from softloop.runtime.presence import end_process
 from softloop.runtime.tasks import first_of
 
 log = logging.getLogger(__name__)
@@ -107,8 +107,9 @@ class Child(Generic[Start, Order, Report]):
         return f"failed: {self.error}" if self.error else "ended"
 
     async def kill(self) -> None:
-        with contextlib.suppress(ProcessLookupError):
-            self.process.kill()
+        # `process.kill` would reap a child that has just ended, and asyncio then warns of it.
+        if self.process.returncode is None:
+            end_process(self.process.pid)
         await first_of(self.ended, within=0.2)
 
     async def stop(self, patience: float) -> None:

@@ -20,6 +20,7 @@ from softloop.config.model import Config
 from softloop.config.sections import ServerSettings
 from softloop.config.text import without_passwords
 from softloop.runtime.console import Console
+from softloop.runtime.early_stop import EarlyStop
 from softloop.runtime.keeper import Keeper
 from softloop.runtime.logs import route_logs
 from softloop.runtime.presence import SUPERVISOR, Presence, withdraw
@@ -44,7 +45,7 @@ class Request:
     summary: Path | None
 
 
-def launch(request: Request) -> None:
+def launch(request: Request, early_stop: EarlyStop) -> None:
     terminal, console = Terminal(), Console()
     route_logs(console)
     try:
@@ -55,7 +56,7 @@ def launch(request: Request) -> None:
                 held.close()
                 _after_failed_start(request, error)
                 raise
-            _supervise(supervisor, request, terminal)
+            _supervise(supervisor, request, terminal, early_stop)
     finally:
         console.finish()
 
@@ -83,15 +84,22 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
     keeper = Keeper(folder.retained(emulate), cold=request.cold, emulated=emulate)
     if keeper.retained is None and not (keeper.is_stale or (request.cold and emulate)):
         _tell_of_empty_folder(config, emulate)
+    if emulate and LastRun(folder).is_marked_as_driving():
+        log.warning(
+            "the last run on hardware may have left its outputs on, and this one does not reach "
+            'them. "softloop safe" writes their safe values'
+        )
     left_on = [] if emulate else _take_over_devices(config, LastRun(folder))
     show = console.show if console.is_live else None
     options = Options(emulate, request.duration, web_port, show, left_on)
     return Supervisor(config, folder, keeper, options)
 
 
-def _supervise(supervisor: Supervisor, request: Request, terminal: Terminal) -> None:
+def _supervise(
+    supervisor: Supervisor, request: Request, terminal: Terminal, early_stop: EarlyStop
+) -> None:
     try:
-        asyncio.run(supervisor.run(terminal))
+        asyncio.run(supervisor.run(terminal, early_stop))
     finally:
         if not (request.emulate or supervisor.outputs.may_be_on):
             LastRun(request.folder).note_safe()

@@ -45,15 +45,21 @@ async def write_safe(safe: SafeOutputs) -> list[str]:
 
 
 def is_controlled(file: Path, folder: StateFolder) -> bool:
-    """Whether a supervisor lives that runs this file or holds this folder."""
-    return bool(Presence.of_run(file, folder).find(SUPERVISOR)) or folder.is_held()
+    """Whether a supervisor lives that drives devices from this file or this folder."""
+    if _on_hardware(file, folder).find(SUPERVISOR):
+        return True
+    return folder.is_held() and not folder.is_held_for_play()
+
+
+def _on_hardware(file: Path, folder: StateFolder) -> Presence:
+    return Presence((file,)) if folder.is_held_for_play() else Presence.of_run(file, folder)
 
 
 def rescue(file: Path, folder: StateFolder) -> None:
     """End what is left of a run, and write every safe value that the file or that run names."""
     is_alone = not is_controlled(file, folder)
     if is_alone:
-        Presence.of_run(file, folder).end_leftovers()
+        _on_hardware(file, folder).end_leftovers()
     last_run = LastRun(folder)
     try:
         text = read_text(file)[0]

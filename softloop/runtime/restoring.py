@@ -3,7 +3,15 @@
 import logging
 from collections.abc import Callable
 
-from controller.checkpoint import Checkpoint, adopt, latched_parts, lost_latches, trip_interlocks
+from controller.checkpoint import (
+    Checkpoint,
+    adopt,
+    freed_outputs,
+    latched_parts,
+    lost_latches,
+    newly_in_front,
+    trip_interlocks,
+)
 from controller.program import Program
 from softloop.runtime.messages import StartScan
 from softloop.storage.retained import Retained
@@ -42,8 +50,13 @@ def _carry_trips(program: Program, saved: Checkpoint) -> None:
     for name in latched_parts(saved):
         if name in lost:
             log.warning("%s was tripped, but the file no longer has its latch", name)
-        else:
+        elif program.parts[name].latches:
             log.warning("%s is still tripped", name)
     if lost:
         for name in trip_interlocks(program, program.blocks.keys() - saved.parts.keys()):
             log.warning("%s is new, and starts tripped in its place", name)
+    if freed := freed_outputs(program, saved):
+        for output, name in freed.items():
+            log.warning("the file no longer has %s behind the trip of %s", output, name)
+        for name in trip_interlocks(program, newly_in_front(program, saved, freed)):
+            log.warning("%s starts tripped in its place", name)

@@ -18,6 +18,7 @@ from softloop.runtime import messages, systemd
 from softloop.runtime.channel import Channel, new_token, serve
 from softloop.runtime.child import on_stop_signals
 from softloop.runtime.children import Child, Children
+from softloop.runtime.early_stop import EarlyStop
 from softloop.runtime.keeper import Keeper
 from softloop.runtime.messages import EMULATOR, GATEWAY, SCAN
 from softloop.runtime.outputs import Outputs
@@ -62,9 +63,11 @@ class Supervisor:
         self._stop, self._devices_exist = asyncio.Event(), asyncio.Event()
         self._tasks = Tasks(self._stop.set)
 
-    async def run(self, terminal: Terminal) -> None:
+    async def run(self, terminal: Terminal, early_stop: EarlyStop) -> None:
         """Control until stopped. However it ends, the safe values are written first."""
         on_stop_signals(self._stop.set)
+        if early_stop.is_asked:
+            self._stop.set()
         token, file, emulate = new_token(), self._first_config.path, self._options.emulate
         server, port = await serve(token, lambda channel: self._tasks.begin(self._greet(channel)))
         self._children = Children(
@@ -74,7 +77,7 @@ class Supervisor:
         )
         self._reloader = Reloader(self._first_config, self._children)
         terminal.watch(self._hang_up)
-        self._folder.announce(port, token, file)
+        self._folder.announce(port, token, file, emulate)
         beating = asyncio.create_task(self._beat())  # it goes on while all else is stopped
         with contextlib.ExitStack() as stack:
             stack.callback(self._folder.withdraw)

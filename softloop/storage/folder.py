@@ -89,15 +89,23 @@ class StateFolder:
         except OSError:
             return False
 
-    def announce(self, port: int, token: str, file: Path) -> None:
+    def announce(self, port: int, token: str, file: Path, emulated: bool = False) -> None:
         """Tell this user's commands how to reach the supervisor. A full disk must not stop it."""
         run = {"pid": os.getpid(), "port": port, "token": token, "file": str(file.absolute())}
+        announced = {"format": FORMAT, **run, "emulated": emulated}
         with contextlib.suppress(OSError):
-            write_atomically(self.announcement, json.dumps({"format": FORMAT, **run}).encode())
+            write_atomically(self.announcement, json.dumps(announced).encode())
 
     def withdraw(self) -> None:
         with contextlib.suppress(OSError):
             self.announcement.unlink()
+
+    def is_held_for_play(self) -> bool:
+        """Whether its holder runs against the emulator, and so drives no device."""
+        try:
+            return self.running().get("emulated") is True
+        except (Failure, OSError, ValueError, TypeError):
+            return False
 
     def running(self) -> dict[str, Any]:
         with contextlib.suppress(FileNotFoundError):

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from pathlib import Path
 
 from softloop.config.text import without_passwords
@@ -31,6 +32,9 @@ class LastRun:
     def note_safe(self) -> None:
         with contextlib.suppress(OSError):
             self._driving.unlink(missing_ok=True)
+
+    def is_marked_as_driving(self) -> bool:
+        return os.path.exists(self._driving)
 
     def ended_uncleanly(self) -> bool:
         """True also if the folder cannot tell."""

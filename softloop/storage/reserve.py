@@ -37,6 +37,7 @@ class Reserve:
     def store_file(self, retained: Retained) -> None:
         """Replace the retained-state file. If that fails, use the room and raise the cause."""
         try:
+            self._remake_folder()
             store_retained(self._path, retained)
         except OSError:
             with contextlib.suppress(OSError):
@@ -60,6 +61,10 @@ class Reserve:
         while self._files:
             self._files.popitem()[1].close()
 
+    def _remake_folder(self) -> None:
+        """A trip must also outlive the deletion of the folder in mid-run."""
+        self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
+
     def _make_room(self, size: int) -> None:
         if not self._files:
             self._slots.sort(key=lambda slot: _serial(_read_slot(slot)))
@@ -81,6 +86,7 @@ class Reserve:
             self._files.pop(slot).close()  # somebody has deleted it
         if slot not in self._files:
             if not slot.exists():
+                self._remake_folder()
                 slot.parent.mkdir(0o700, exist_ok=True)
                 slot.touch(0o600)
                 flush_folder(slot.parent)

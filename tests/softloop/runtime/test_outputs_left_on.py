@@ -183,3 +183,28 @@ def test_outputs_that_may_be_on_outrank_every_other_error(tmp_path, heater):
     assert controller.log.endswith("outputs may still be on. Check these devices: rig\n")
     assert "the scan failed 1 times" in controller.log
     assert (controller.state / "driving").exists()
+
+
+def test_play_after_a_crash_warns_and_does_not_hold_safe_off(tmp_path, heater):
+    plant = '[plant.temperature]\nmodel = "1/(s+1)"\ninput = "heater"\n'
+    with driving(tmp_path, heater, heater.text + plant):
+        pass
+    with Controller(tmp_path, None, "--emulate") as play:
+        assert "may have left its outputs on" in play.log
+        family = play.family()
+        assert heater.power == DRIVEN
+        assert (safe(play).returncode, heater.power) == (0, SAFE)
+        assert all(map(is_running, family))
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_stop_during_the_imports_makes_safe_what_a_crash_left_on(tmp_path, heater, number):
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "driving").touch()
+    heater.registers[0] = DRIVEN
+    with Controller(tmp_path, heater.text, wait=False) as controller:
+        supervisor = controller.family()[0]
+        wait_until(lambda: "_asyncio" in (maps := str(supervisor.memory_maps())) or "numpy" in maps)
+        assert controller.stop(number) == 0
+    assert heater.power == SAFE
+    assert not (controller.state / "driving").exists()

@@ -14,6 +14,7 @@ from controller.errors import Failure
 from softloop.config.loader import loads
 from softloop.config.sections import ControllerSettings
 from softloop.runtime.reloading import check_reloadable, in_force
+from softloop.storage.folder import StateFolder
 from tests.heater import DRIVEN, FILE, SAFE
 from tests.support import SOFTLOOP, Controller, is_running, softloop, wait_until
 
@@ -214,3 +215,11 @@ def test_a_reload_keeps_the_place_of_a_running_profile_or_is_refused(tmp_path, h
         controller.child("scan").kill()
         controller.wait_for("system.restarts", 1)
         assert controller.get("firing.segment") == 1
+
+
+def test_a_controller_from_before_an_upgrade_is_not_waited_for(tmp_path):
+    folder = StateFolder(tmp_path)
+    with folder.locked():
+        folder.announcement.write_text('{"pid": 77, "port": 1, "token": "t", "file": "/a.toml"}')
+        refused = softloop("reload", "--state-dir", tmp_path)
+    assert (refused.returncode, "kill -HUP 77" in refused.stderr) == (1, True)

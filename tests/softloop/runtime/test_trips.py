@@ -5,9 +5,14 @@ import resource
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
+from controller.checkpoint import Checkpoint
+from softloop.config.loader import loads
+from softloop.runtime.restoring import restored
 from softloop.storage.reserve import newest_retained
-from tests.heater import DRIVEN, FORCED, SAFE
+from softloop.storage.retained import Retained
+from tests.heater import DRIVEN, FILE, FORCED, SAFE
 from tests.support import Controller, Process, free_port, require, softloop, wait_until
 
 
@@ -152,3 +157,47 @@ def test_a_moved_file_is_told_where_its_state_is(tmp_path, heater, monkeypatch):
     said = softloop("run", file.rename(tmp_path / "oven.toml"), "--duration", 0).stdout
     assert "holds no earlier state" in said
     assert f"with the trip of cut_out, is in {old}." in said
+
+
+def test_no_edit_wires_an_output_around_a_trip(tmp_path, heater):
+    copy = heater.text[heater.text.index("[blocks.cut_out]") :].replace("cut_out", "spare")
+    with Controller(tmp_path, heater.text + copy.replace("> 90", "> 300")) as controller:
+        heater.trip()
+        heater.writes.clear()
+        good = controller.file.read_text()
+        for source in ("loop", "spare"):
+            bypassed = good.replace('source = "cut_out"', f'source = "{source}"')
+            refused = reload(controller, bypassed)
+            assert "would free heater from the trip of cut_out" in refused.stderr
+        in_series = bypassed.replace('input = "loop"', 'input = "cut_out"')
+        assert (
+            reload(controller, in_series.replace('t = "cut_out"', 't = "loop"', 1)).returncode == 0
+        )
+        assert reload(controller, good).returncode == 0
+    controller.file.write_text(bypassed)
+    with Controller(tmp_path) as edited:
+        assert edited.get("spare.tripped") is True
+    assert set(heater.writes) == {SAFE, FORCED}
+
+
+def test_a_trip_outlives_the_deletion_of_the_state_folder_in_mid_run(tmp_path, heater):
+    with Controller(tmp_path, heater.text) as controller:
+        heater.trip()
+        controller.state.rename(tmp_path / "bin")
+        shutil.rmtree(tmp_path / "bin")
+    assert is_on_disk(controller, "cut_out")
+    assert "Unknown child process" not in controller.log
+
+
+def test_an_interlock_of_the_first_release_that_did_not_latch_trips_no_other(caplog):
+    text = FILE.format(port=1)
+    new = text[text.index("[blocks.cut_out]") :].replace("cut_out", "new")
+    config = loads(f"{text}latch = false\n{new}")
+    state = {"cause": "hot", "alarm": {"active": True, "acknowledged": False}}
+    parts = {"cut_out": {"identity": ["interlock", "0", "heater.source"], "state": state}}
+    retained = Retained.now(Checkpoint({}, parts)).document()
+    start = SimpleNamespace(retained=retained, after="long stop", is_stale=False)
+    program = restored(config.program, start)
+    program.step([20.0], 0.05)
+    assert (program.blocks["new"].cause, program.blocks["cut_out"].cause) == ("", "")
+    assert "tripped" not in caplog.text
