@@ -9,6 +9,9 @@ from controller.state import State, Stateful
 # A signal larger than this is bad, so that no arithmetic on good signals overflows.
 HUGE = 1e30
 
+# A signal that is bad for no longer than this, in seconds, has only missed some samples.
+GLITCH = 2.0
+
 # What became of a signal, as bits.
 FREE = 0
 HIGH = 1  # raising it has no effect

@@ -9,7 +9,8 @@ from controller.state import Stateful
 
 _RECENT_SCANS = 25  # an output that was free within these is only clipped by noise
 _SURE_SCANS = 5  # an override that lasts for these is more than noise
-_NOISE_BANDS = 16  # times the mean overhang, which for white noise is about 4 standard deviations
+_NOISE_SAMPLES = 40
+_NOISE_BAND = 7  # times the mean zigzag, which for white noise makes about 4 standard deviations
 
 
 class Terms(NamedTuple):
@@ -26,24 +27,30 @@ class AntiWindup(Stateful):
     Noise that touches a limit must not stop it either: stopped one way only, it leaves an offset.
     """
 
-    STATE = ("overhang", "limited_for", "overridden_for", "selected")
+    STATE = ("zigzag", "last_rise", "limited_for", "overridden_for", "selected")
 
     def __init__(self) -> None:
-        self.overhang = 0.0  # the mean by which the error crosses zero from sample to sample
+        self.zigzag = self.last_rise = 0.0
         self.limited_for = self.overridden_for = 0  # in scans
         self.selected = 0.0
 
     def tune(self, settings: PidSettings, gains: Gains, limits: tuple[float, float]) -> None:
         _, ti, td = gains.ideal()
-        self._limits = limits
+        self._limits, self._gains, self._filter = limits, gains, settings.filter_time(gains)
         self._lag = {
             "clamping": None,
             "back_calculation": settings.tracking_time or (math.sqrt(ti * td) if td else ti),
             "external_reset": ti,
         }[settings.anti_windup]
 
+    def listen(self, rise: float) -> None:
+        """Learn the noise from how far the measurement turns back from one sample to the next."""
+        before, self.last_rise = self.last_rise, rise
+        turn = 0.0 if rise * before > 0 else rise if rise * rise < before * before else before
+        self.zigzag += (abs(turn) - self.zigzag) / _NOISE_SAMPLES
+
     def is_noise(self, error: float) -> bool:
-        return self.limited_for < _RECENT_SCANS and abs(error) < _NOISE_BANDS * self.overhang
+        return self.limited_for < _RECENT_SCANS and abs(error) < _NOISE_BAND * self.zigzag
 
     def advance(
         self, integral: float, terms: Terms, use: Link, reach: tuple[float, float], dt: float
@@ -64,6 +71,9 @@ class AntiWindup(Stateful):
             achieved = min(achieved, use.applied)
         if status & LOW:
             achieved = max(achieved, use.applied)
+        noise_gain = self._gains.kp + self._gains.kd / (self._filter + dt)
+        if noise_gain and self.is_noise((wanted - achieved) / noise_gain):
+            return self._clamped(integral, terms, status, reach)
         return integral + terms.change + (achieved - wanted) * dt / (self._lag + dt)
 
     def _ready_to_take_over(self, integral: float, terms: Terms, status: int) -> float:

@@ -12,7 +12,7 @@ from controller.errors import SettingsError
 from controller.linear_system import LinearSystem, check_delay
 from controller.points import Point, Value
 from controller.settings import Duration, Number, Positive
-from controller.signals import HIGH, LOW, UNUSED, through_gain
+from controller.signals import GLITCH, HIGH, LOW, UNUSED, through_gain
 from controller.state import State
 from controller.transfer_function import TransferFunction
 from controller.wiring import Wiring
@@ -109,13 +109,14 @@ class Filter(Block):
     """A first-order low-pass with an optional rate limit. It starts at its first input."""
 
     Settings = FilterSettings
-    STATE = (*Block.STATE, "started", "resuming", "restarting", "limit")
+    STATE = (*Block.STATE, "started", "resuming", "restarting", "away_for", "limit")
     REMOVABLE = ("rate_limit",)
 
     def __init__(self, name: str, settings: FilterSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.input = self.driven("input", like=self.out)
         self.started = self.resuming = self.restarting = False
+        self.away_for = 0.0
         self.limit = 0
 
     def describe(self) -> None:
@@ -126,7 +127,12 @@ class Filter(Block):
         source, out = self.input.signal, self.out
         out.good = source.good
         if not source.good:
+            self.away_for += dt
             return
+        if self.away_for > GLITCH and self.settings.lag and self.name not in self.wiring.links:
+            # It measures, and what it measures has moved on meanwhile.
+            out.value += (source.value - out.value) * _share(self.away_for, self.settings.lag)
+        self.away_for = 0.0
         if not self.started:
             out.value, self.started = source.value, True
         elif out.use.status & UNUSED and self._steers and not self.resuming:
@@ -154,6 +160,7 @@ class Filter(Block):
 
     def restart(self, stopped_for: float) -> None:
         self.resuming, self.restarting = True, bool(self.settings.rate_limit and self._steers)
+        self.away_for += stopped_for
 
     def take_over(self, value: float) -> None:
         self.out.value, self.started = value, True

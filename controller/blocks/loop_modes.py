@@ -38,7 +38,7 @@ def _transitions() -> dict[Start, tuple[Start, ...]]:
         edited:      (chosen, chosen,      interrupted, edited,      warm,   edited),
         chosen:      (chosen, chosen,      interrupted, chosen,      warm,   chosen),
         interrupted: (chosen, interrupted, interrupted, interrupted, warm,   interrupted),
-        warm:        (chosen, chosen,      warm,        warm,        warm,   interrupted),
+        warm:        (chosen, interrupted, warm,        warm,        warm,   interrupted),
         cold:        (chosen, chosen,      cold,        cold,        cold,   cold),
     }
     # fmt: on

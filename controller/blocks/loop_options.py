@@ -2,11 +2,9 @@
 
 from controller.blocks.loop_settings import TrackSettings
 from controller.component import Alarm
-from controller.signals import Signal
+from controller.signals import GLITCH, Signal
 from controller.state import Stateful
 from controller.wiring import Wiring
-
-_ALARM_AFTER = 2.0  # a held signal is worth an alarm once it is more than a glitch
 
 
 class Track:
@@ -46,7 +44,7 @@ class CarryOn(Stateful):
                 held.set(source.value)
             is_holding = is_holding or (held.good and not source.good)
         away_for, self.bad_for = self.bad_for, self.bad_for + dt if is_holding else 0.0
-        self.alarm.update(self.bad_for > _ALARM_AFTER)
+        self.alarm.update(self.bad_for > GLITCH)
         return 0.0 if is_holding else away_for
 
 
@@ -67,6 +65,8 @@ class LoopBreak(Stateful):
 
     def step(self, direction: int, setpoint: float, pv: float, band: float, dt: float) -> None:
         """`direction` is +1 or -1 for the way in which a limited output pushes `pv`, else 0."""
+        if self.direction * (setpoint - pv) <= 0:
+            self.waited = 0.0
         if direction * (setpoint - pv) <= band:
             self.waited = max(self.waited - 4 * dt, 0.0)
         elif direction != self.direction or not self.waited:
@@ -81,6 +81,7 @@ class LoopBreak(Stateful):
             self.waited = 0.0
         self.alarm.update(self.waited >= self._patience or (self.alarm.active and self.waited > 0))
 
-    def rest(self) -> None:
-        self.waited = 0.0
+    def rest(self, dt: float) -> None:
+        """A scan in which the loop has no say. After an alarm it gets its whole time again."""
+        self.waited = 0.0 if self.alarm.active else max(self.waited - 4 * dt, 0.0)
         self.alarm.update(False)

@@ -1,9 +1,9 @@
 """The keys that `pid` and `mpc` share."""
 
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
 from controller.blocks.base import BlockSettings
 from controller.errors import SettingsError
@@ -19,6 +19,12 @@ from controller.settings import (
     Switch,
     TimeUnit,
 )
+
+Role = Literal["setpoint", "feedforward"]
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
 
 
 class TrackSettings(Settings):
@@ -40,9 +46,10 @@ class LoopSettings(BlockSettings):
     balance_time: Duration | None = None
     track: TrackSettings | None = None
     on_fault: Literal["resume", "manual"] = "resume"
-    carry_on: tuple[Literal["setpoint", "feedforward"], ...] = ()
+    carry_on: Annotated[tuple[Role, ...], BeforeValidator(_listed)] = ()
     loop_break: PositiveDuration | None = None
     loop_break_band: Positive | None = None
+    loop_break_at: Literal["both", "high", "low"] = "both"
 
     @model_validator(mode="after")
     def _check_loop(self) -> Self:

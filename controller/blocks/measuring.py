@@ -8,10 +8,8 @@ from pydantic import Field
 from controller.blocks.base import Block, BlockSettings
 from controller.points import Point, Value
 from controller.settings import Duration, NotNegative, PositiveDuration, Whole
-from controller.signals import Signal
+from controller.signals import GLITCH, Signal
 from controller.wiring import Wiring
-
-_STALE_AFTER = 2.0  # samples from before a longer dropout say nothing of those after it
 
 
 class TotaliserSettings(BlockSettings):
@@ -101,17 +99,18 @@ class Despike(Block):
 
     def step(self, dt: float) -> None:
         value, width = self.input.value, self.settings.width
-        self.out.good = self.input.good
+        self.out.good = False
         if not self.input.good:
             self.bad_for += dt
             return
-        if not self.samples or self.bad_for > _STALE_AFTER:
-            self.samples = [value] * (2 * width + 1)
+        if not self.samples or self.bad_for > GLITCH:
+            self.samples = [value]
         elif value != self.samples[-1] or any(signal.fresh for signal in self._inputs):
             self.samples = [*self.samples[-2 * width :], value]
         self.bad_for = 0.0
-        median = sorted(self.samples)[len(self.samples) // 2]
-        self.out.value = value if abs(value - median) <= self.settings.threshold else median
+        if len(self.samples) > 2 * width:  # until then a spike cannot be told
+            median = sorted(self.samples)[width]
+            self.out.set(value if abs(value - median) <= self.settings.threshold else median)
 
     def restart(self, stopped_for: float) -> None:
         self.samples = []

@@ -8,7 +8,7 @@ from pydantic import Field
 from controller.blocks.base import Block, BlockSettings
 from controller.points import Point
 from controller.settings import Duration, Number, Positive, PositiveDuration
-from controller.signals import FORCED, FREE, HIGH, LOW, STUCK, UNUSED
+from controller.signals import FORCED, FREE, HIGH, LOW, STUCK, UNSENT, UNUSED
 from controller.wiring import Wiring
 
 _SHUT, _OPEN = 0.0, 100.0
@@ -69,7 +69,12 @@ class MotorValve(Block):
 
     def _reckon(self, dt: float) -> None:
         """Follow what the contacts have really done."""
-        motion = bool(self.open.use.applied) - bool(self.close.use.applied)
+        opening, closing = self.open.use, self.close.use
+        motion = bool(opening.applied) - bool(closing.applied)
+        if (opening.status | closing.status) & UNSENT:
+            motion = 0
+        elif STUCK in (opening.status, closing.status):  # the last write may not have arrived
+            motion = self.motion
         self.since = self.since + dt if motion == self.motion else dt
         self.motion = motion
         if motion:
@@ -81,11 +86,11 @@ class MotorValve(Block):
 
     def _wanted(self) -> int:
         settings, demand = self.settings, self.input.signal.value
+        gap = min(max(demand, _SHUT), _OPEN) - self.out.value
         if not _SHUT < demand < _OPEN:
             way = 1 if demand > _SHUT else -1
-            is_due = way * self.pushed < _OVERRUN * settings.stroke_time
+            is_due = way * self.pushed < _OVERRUN * settings.stroke_time or abs(gap) > self._band
         else:
-            gap = demand - self.out.value
             way = 1 if gap > 0 else -1
             half_scan = _OPEN * self.wiring.period / settings.stroke_time / 2
             is_due = abs(gap) > (half_scan if way == self.motion else self._band)

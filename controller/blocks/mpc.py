@@ -82,7 +82,7 @@ class Mpc(Loop):
 
     Settings = MpcSettings
     STATE = (
-        *(*Loop.STATE, "origin", "sums", "since_sample"),
+        *(*Loop.STATE, "origin", "sums", "since_sample", "has_reading", "is_due"),
         *("planned", "lead_in", "lead_in_time", "alarm"),
     )
     settings: MpcSettings
@@ -90,6 +90,8 @@ class Mpc(Loop):
     origin: list[float]  # the inputs, then the measurement, at the start
     sums: list[float]  # of each input over time, since the last sample
     since_sample: float
+    has_reading: bool  # since the last sample
+    is_due: bool
 
     def __init__(self, name: str, settings: MpcSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -147,13 +149,13 @@ class Mpc(Loop):
         return self._reset_time
 
     def control(self, dt: float) -> None:
-        is_due = self._observe(dt)
+        self._observe(dt)
         if self.start:
             self._begin()
         else:
             if self.transfer.value:
                 self.transfer.fade(dt)
-            if is_due:
+            if self.is_due:
                 self._plan(self.out.use.status, self.out.value if self.rate else self.planned)
         self.approach(self.planned + self.transfer.value, dt)
 
@@ -161,48 +163,54 @@ class Mpc(Loop):
         self._observe(dt)
         self.planned += self.drift(dt) * (self.out.value - self.planned)
 
+    def catch_up(self, gap: float) -> None:
+        """The observer has run on, and a plan that fell due in the gap is still due."""
+
     def _begin(self) -> None:
         """Go on from the output that was learnt. A transfer leads there from the present one."""
         standing, start = self.out.value, self.take_control()
-        fade = self.fade_time(start) if start is Start.INTERRUPTED else self.pace
-        if start is not Start.INTERRUPTED or self.rate:
+        fade = self.fade_time(start)
+        if self.rate or start is Start.CHOSEN:
             self.planned = standing
         self.transfer.begin(standing - self.planned, fade)
-        self.lead_in_time = min(fade, self.pace)
+        goes_on = start in (Start.INTERRUPTED, Start.WARM)
+        self.lead_in_time = min(fade, self.pace) if goes_on else self.pace
         status = FREE if start in FIRST_STEPS else self.out.use.status
-        self._plan(status, self.planned, glide=start is not Start.COLD and fade > 0)
+        self._plan(status, self.planned, glide=start is not Start.COLD and self.lead_in_time > 0)
 
-    def _observe(self, dt: float) -> bool:
-        """Bring the state up to now. True if a sample is due."""
+    def _observe(self, dt: float) -> None:
+        """Bring the state up to now, and note if a plan is due."""
         applied = self.out.value if self.start in FIRST_STEPS else self.out.use.applied
         is_good = self.pv.good and all(signal.good for signal in self.measured)
         inputs = [applied, *(signal.value for signal in self.measured)]
         if not self.origin:
             if is_good:
                 self.origin = [*inputs, self.pv.value]
-            return is_good
+                self.is_due = True
+            return
+        self.has_reading = self.has_reading or is_good
         self.sums = [
             s + (v - o) * dt for s, v, o in zip(self.sums, inputs, self.origin, strict=False)
         ]
         self.since_sample += dt
         count = math.floor(self.since_sample / self.sample_time + 1e-6)
         if not count:
-            return False
+            return
         means, model = np.array(self.sums) / self.since_sample, self.model
         self.since_sample = max(self.since_sample - count * self.sample_time, 0.0)
         self.sums = (means * self.since_sample).tolist()
         with np.errstate(all="ignore"):
             for _ in range(min(count, _MOST_SAMPLES_AT_ONCE)):
                 self.z = model.a @ self.z + model.b @ means
-            if is_good:
+            if self.has_reading:
                 self.z += self._observer * (self.pv.value - self.origin[-1] - model.c[0] @ self.z)
+        self.is_due, self.has_reading = True, False
         if not np.abs(self.z).max() <= HUGE:  # an unstable model, left without readings
             self._rest()
-            return self._observe(dt)
-        return True
+            self._observe(dt)
 
     def _plan(self, status: int, now: float, glide: bool = False) -> None:
-        settings, origin = self.settings, self.origin
+        settings, origin, self.is_due = self.settings, self.origin, False
         if status & OVERRIDDEN:
             now = self.clamp(self.out.use.applied)
             self.transfer.clear()
@@ -241,6 +249,7 @@ class Mpc(Loop):
         self.origin = []
         self.sums = [0.0] * (1 + len(self.measured))
         self.since_sample = 0.0
+        self.has_reading = self.is_due = False
 
     def _check_stability(self) -> None:
         """Refuse settings under which the loop is unstable even on its own model."""
@@ -267,6 +276,8 @@ class Mpc(Loop):
 
     def restore(self, state: State) -> None:
         super().restore(state)
+        if "pending" in state:  # 0.1 planned only in auto
+            self.planned = self.out.value
         if state.get("model") == self._identity:
             self.z = np.array(state["z"])
         else:

@@ -22,14 +22,12 @@ from controller.signals import FREE, HIGH, HUGE, LOW, STUCK
 from controller.state import State
 from controller.wiring import Wiring
 
-_NOISE_SAMPLES = 40
-
 
 class Pid(Loop):
     Settings = PidSettings
     STATE = (
         *(*Loop.STATE, "integral", "slope", "anti_windup", "predictor"),
-        *("last_r", "last_y", "added", "owed"),
+        *("last_r", "last_y", "added", "owed", "unseen"),
     )
     REMOVABLE = (*Loop.REMOVABLE, "ti", "td", "derivative_filter", "tracking_time")
     settings: PidSettings
@@ -47,7 +45,8 @@ class Pid(Loop):
         self.anti_windup = AntiWindup()
         self.integral = self.out.value
         self.last_r = self.last_y = self.added = 0.0
-        self.owed = 0.0  # the integral action of a cold start's first scan
+        self.owed = 0.0  # integral action that the next step adds
+        self.unseen = 0.0  # of the measurement, because of the deadband
         self.kp = self.ki = self.kd = self.deadband = 0.0
 
     def connect(self) -> None:
@@ -72,7 +71,8 @@ class Pid(Loop):
             self.transfer.fade(dt)
         action = proportional + derivative + feedforward + self.transfer.value
 
-        self._note_noise(error, y)
+        if y != self.last_y:
+            self.anti_windup.listen(y - self.last_y)
         self.last_r, self.last_y = r, y
         integral = self.integral + change
         wanted = action + integral
@@ -93,20 +93,17 @@ class Pid(Loop):
                 self.approach(settled, dt)
                 self._fall_back(True)
                 r, y = self.working_setpoint, self.pv.value
-        return r, r if abs(r - y) <= self.deadband else y + math.copysign(self.deadband, r - y)
+        if band := self.deadband:
+            # Each moves only by what it changes of the error beyond the band.
+            seen_r = self.last_y + _beyond(r - self.last_y - self.unseen, band)
+            seen_y = seen_r - _beyond(r - y, band)
+            self.unseen, r, y = y - seen_y, seen_r, seen_y
+        return r, y
 
     def _predict(self, predictor: SmithPredictor, added: float, dt: float) -> tuple[float, float]:
         # Feedforward answers a load that the model does not know, so both are left out.
         applied = self.out.value if self.start in FIRST_STEPS else self.out.use.applied
         return predictor.step(self.working_setpoint, self.pv, applied - added, dt)
-
-    def _note_noise(self, error: float, y: float) -> None:
-        if y != self.last_y:
-            before, watch = self.last_r - self.last_y, self.anti_windup
-            watch.overhang *= 1 - 1 / _NOISE_SAMPLES
-            if error * before < 0:
-                crossing = min(abs(error), abs(before), abs(y - self.last_y))
-                watch.overhang += crossing / _NOISE_SAMPLES
 
     def _limit(self, terms: Terms, dt: float) -> None:
         """End a step in which a limit, here or downstream, may have a say."""
@@ -141,20 +138,21 @@ class Pid(Loop):
         if not abs(action) <= HUGE:
             self._give_up()
             return
-        self.transfer.clear()
         if start is Start.COLD:
             self._learn(self._unweighted * (r - y))
-        elif self._fixed_bias is None and (
-            start is Start.CHOSEN or (start is Start.EDITED and self.ki)
-        ):
-            self.integral = standing - action if start is Start.CHOSEN else self._balanced(action)
+        elif start is Start.CHOSEN and self._fixed_bias is None:
+            self.transfer.clear()
+            self.integral = standing - action
+        elif start is Start.EDITED and self.ki:
+            self.integral += self._gap(standing, action + self.transfer.value)
         else:
-            if is_brief or not self.ki:
+            # A setpoint that only followed the plant meanwhile is no change to be weighted.
+            if is_brief or not self.ki or (self.mode is Mode.AUTO and not self.ramp):
                 self._learn(self._unweighted * (r - self.last_r))
             fade = self.fade_time(start)
             # At its slowest it is the lag ti, and the output then moves by integral action alone.
             is_lag = fade == self.reset_time and self.settings.balance_time is None
-            self.transfer.begin(self._gap(standing, action), fade, is_lag)
+            self.transfer.begin(self._gap(standing, action), fade, fade * is_lag)
         # Left out, the first error would spoil the cancelling of the plant's lag by ti.
         self.owed = self.ki * (r - y) * dt if start is Start.COLD else 0.0
         self.last_r, self.last_y = r, y
@@ -169,6 +167,11 @@ class Pid(Loop):
             self.added = self.feedforward.value
         if self.predictor:
             self._predict(self.predictor, self.added, dt)
+
+    def catch_up(self, gap: float) -> None:
+        # One sample may stand for a gap only as far as the loop stays stable by it.
+        self.owed = self.ki * (self.last_r - self.last_y) * min(gap, self.ti / 2)
+        self.slope.unsampled_for += gap
 
     @property
     def reset_time(self) -> float:
@@ -189,10 +192,6 @@ class Pid(Loop):
         gap = value - action - self.integral
         return max(gap, 0.0) if value >= self.high else min(gap, 0.0) if value <= self.low else gap
 
-    def _balanced(self, action: float) -> float:
-        """The integral that keeps the output where it is."""
-        return self.integral + self._gap(self.out.value, action)
-
     def _give_up(self) -> None:
         """The arithmetic has overflowed: that counts as a bad input."""
         self.out.good = False
@@ -210,10 +209,16 @@ class Pid(Loop):
             self.note(Event.EDITED)
         if settings.deadband != self.deadband:
             self.deadband = settings.deadband
+            self._leave_the_deadband()
             self.note(Event.EDITED)
         self._is_indirect = bool(predictor or self.schedule or self.deadband)
         self._is_restrained = bool(self.rate or settings.reset_signal)
         self._retune()
+
+    def _leave_the_deadband(self) -> None:
+        if self.unseen and not self.deadband:
+            self.last_r, self.last_y = self.last_r + self.unseen, self.last_y + self.unseen
+            self.unseen = 0.0
 
     def _retune(self) -> None:
         """Take the settings' gains and bias, with no step in the output."""
@@ -221,7 +226,10 @@ class Pid(Loop):
         self._use_gains(self._wanted_gains())
         if self._fixed_bias is not None:
             self.integral = self._fixed_bias
-        if self.start or before == (self.kp, self.kd, self.integral):
+        if before == (self.kp, self.kd, self.integral):
+            return
+        if self.start:
+            self.note(Event.EDITED)
             return
         if not self.kd:
             self._hide(self.slope.value)
@@ -277,6 +285,7 @@ class Pid(Loop):
             self.scheduler.value = state.get("scheduled_at", 0.0)
         if self.settings.feedforward is None:
             self.added = 0.0
+        self._leave_the_deadband()
         slope = self.slope.state()
         self._use_gains(self._wanted_gains())  # the saved integral already fits them
         self.slope.restore(slope if self.kd else {"value": 0.0})
@@ -333,3 +342,7 @@ class Pid(Loop):
             yield from self.alarm_points("mismatch", "predictor.alarm")
             if settings.smith and settings.smith.on_mismatch == "fallback":
                 yield self.point("fallback", "predictor.fallback", kind="bool", access="engineer")
+
+
+def _beyond(error: float, band: float) -> float:
+    return error - min(max(error, -band), band)

@@ -183,9 +183,9 @@ class Profile(Block):
         if ramp and to != origin:
             self.rate = abs(to - origin) / ramp
         if list(old[:3]) == list(new[:3]):
-            return
-        if self.planned == to:
-            self.elapsed = ramp + max(self.elapsed - old_ramp, 0.0)
+            self.elapsed = min(self.elapsed, ramp + new[3])
+        elif self.planned == to:
+            self.elapsed = ramp + min(max(self.elapsed - old_ramp, 0.0), new[3])
         elif min(origin, to) < self.planned < max(origin, to):
             self.elapsed = ramp * (self.planned - origin) / (to - origin)
         else:

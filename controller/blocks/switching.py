@@ -17,7 +17,7 @@ from controller.settings import (
     Source,
     Switch,
 )
-from controller.signals import FORCED, HIGH, LOW, STUCK, UNSENT, UNUSED, Signal
+from controller.signals import FORCED, FREE, HIGH, LOW, OVERRIDDEN, STUCK, UNSENT, UNUSED, Signal
 from controller.state import State
 from controller.wiring import Wiring
 
@@ -48,7 +48,8 @@ class _Relay(Block):
     def watch_contact(self, dt: float, least_off: float) -> None:
         """Call in every step, before `switch`."""
         status = self.out.use.status
-        contact = self.means_on(self.out.use.applied) if status & FORCED else self.is_on
+        is_overruled = status & (FORCED | OVERRIDDEN) or status == STUCK
+        contact = self.means_on(self.out.use.applied) if is_overruled else self.is_on
         if status & UNSENT and least_off:  # the device may have dropped it at any time
             self.contact, self.since = contact and bool(status & FORCED), -dt
         elif contact != self.contact and self.since >= 0:
@@ -94,6 +95,8 @@ class OnOff(_Relay):
     def __init__(self, name: str, settings: OnOffSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.pv, self.setpoint = self.observed("pv"), self.observed("setpoint")
+        is_wired = isinstance(settings.setpoint, str)
+        self.remote = self.driven("setpoint", like=self.pv) if is_wired else None
 
     def step(self, dt: float) -> None:
         settings = self.settings
@@ -104,6 +107,14 @@ class OnOff(_Relay):
         need = (self.setpoint.value - self.pv.value) * (-1 if settings.reverse else 1)
         wanted = need > (-settings.hysteresis if self.is_on else settings.hysteresis) / 2
         self.switch(wanted, settings.min_on, settings.min_off)
+
+    def feed_back(self) -> None:
+        assert self.remote is not None
+        status, has_run = self.out.use.status, self.since >= 0
+        if status & UNUSED and has_run:
+            self.remote.report(status, self.pv.value if self.pv.good else self.setpoint.value)
+        else:
+            self.remote.report(FREE if self.out.good else STUCK, self.setpoint.value)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()

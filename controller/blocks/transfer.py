@@ -8,18 +8,18 @@ _NOTHING = 1e-12
 class Transfer(Stateful):
     """Starts at the step that it hides, and goes to zero in a straight line, or like a lag."""
 
-    STATE = ("value", "time_left", "is_lag")
+    STATE = ("value", "time_left", "lag")
 
     def __init__(self) -> None:
         self.clear()
 
     def clear(self) -> None:
-        self.value = self.time_left = 0.0
-        self.is_lag = False
+        self.value = self.lag = 0.0
+        self.time_left = 0.0  # of its duration, it shrinks in step with the value
 
-    def begin(self, value: float, duration: float, is_lag: bool = False) -> None:
+    def begin(self, value: float, duration: float, lag: float = 0.0) -> None:
         if abs(value) > _NOTHING and duration > 0:
-            self.value, self.time_left, self.is_lag = value, duration, is_lag
+            self.value, self.time_left, self.lag = value, duration, lag
         else:
             self.clear()
 
@@ -30,5 +30,5 @@ class Transfer(Stateful):
             self.begin((self.value + value) * (duration + dt) / duration, duration + dt)
 
     def fade(self, dt: float) -> None:
-        value = self.value - self.value * min(dt / self.time_left, 1.0)
-        self.begin(value, self.time_left - (0.0 if self.is_lag else dt), self.is_lag)
+        share = min(dt / (self.lag or self.time_left), 1.0)
+        self.begin(self.value - self.value * share, self.time_left * (1 - share), self.lag)

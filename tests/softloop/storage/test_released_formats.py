@@ -37,3 +37,10 @@ def test_history_reads_and_replays(folder):
 
 def test_a_password_still_opens(folder):
     assert Users(folder / "users.json").verify("enid", "format one")
+
+
+def test_a_replay_that_differs_says_that_another_release_recorded_it(folder):
+    edited = softloop.loads((folder / "rig.toml").read_text().replace("ti = 1", "ti = 2"))
+    with History(folder / "history.sqlite") as history:
+        result = replay(history, edited, *history.last_run())
+    assert any("recorded by another release (0.1.0" in note for note in result.notes)
