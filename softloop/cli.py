@@ -31,6 +31,7 @@ COMMANDS = {
     "autotune": "test a running loop and propose gains",
     "history": "export what was recorded",
     "replay": "feed a recorded run through the blocks again",
+    "notify": "send a test message to a file's webhook and mail",
     "user": "manage logins",
     "service": "write a systemd unit for a file",
 }

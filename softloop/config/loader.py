@@ -3,10 +3,12 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from controller.blocks import BLOCKS
 from controller.errors import BadInput, SettingsError, did_you_mean
 from controller.point_table import PointTable, find_point
+from controller.registry import Registry
 from controller.scenario import ScenarioSettings
 from controller.tags import InputSettings, OutputSettings
 from io_drivers import DRIVERS
@@ -21,9 +23,12 @@ from softloop.config.sections import (
 from softloop.config.tables import device_with_tags, tag_settings, typed_settings
 from softloop.config.text import parse_toml, read_text, tidy
 
+# Each is a field of `Config`, which is None if the file lacks it. Its module is then not imported.
+OPTIONAL_SECTIONS = Registry[Any]("section", {"notify": "softloop.config.notify:NotifySettings"})
 SECTIONS = (
     *("controller", "opcua", "web", "history", "devices"),
     *("inputs", "outputs", "blocks", "plant", "scenario"),
+    *OPTIONAL_SECTIONS.table,
 )
 RESERVED_NAMES = ("plant", "system", "devices")
 
@@ -77,6 +82,11 @@ def parse(text: str, path: Path) -> Config:
             blocks=blocks,
             plants=typed_settings(document, "plant", "type", PLANTS, unit, default="model"),
             scenario=ScenarioSettings.checked(document.get("scenario", {}), ("scenario",)),
+            **{
+                key: OPTIONAL_SECTIONS[key].checked(document[key], (key,))
+                for key in OPTIONAL_SECTIONS.table
+                if key in document
+            },
         )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from controller.blocks.base import BlockSettings
 from controller.component import Component
@@ -26,6 +26,9 @@ from softloop.config.sections import (
 from softloop.config.text import line_of
 from softloop.formatting import printable
 
+if TYPE_CHECKING:
+    from softloop.config.notify import NotifySettings
+
 
 @dataclass(frozen=True)
 class Config:
@@ -43,6 +46,7 @@ class Config:
     blocks: Mapping[str, BlockSettings]
     plants: Mapping[str, PlantSettings]
     scenario: ScenarioSettings
+    notify: "NotifySettings | None" = None
 
     @property
     def name(self) -> str:

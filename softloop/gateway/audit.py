@@ -1,34 +1,25 @@
 """The audit log, and the log lines for changes and alarms."""
 
-import asyncio
-import json
 import logging
-import os
 import time
-from datetime import datetime
-from itertools import pairwise
 from pathlib import Path
 
 from softloop.gateway.alarms.model import AlarmEvent
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
+from softloop.gateway.line_log import LineLog, stamp
 from softloop.runtime.frames import Change
 from softloop.runtime.messages import ReloadRecord
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
 _LARGEST_FILE = 5_000_000
-_OLD_FILES = 3
-_BATCH_EVERY = 0.2
 _REFUSALS_PER_BATCH = 10  # so that a viewer cannot flush the real changes out of the files
 
 
 class Audit:
     def __init__(self, hub: Hub, path: Path, health: StorageHealth) -> None:
-        self._path = path
-        self._disk = DiskWorker("the audit log", health)
-        self._lines: list[str] = []
+        self._log = LineLog(path, DiskWorker("the audit log", health), _LARGEST_FILE)
         self._refusals = 0
         hub.on.change.append(self._changed)
         hub.on.refusal.append(self._refused)
@@ -46,8 +37,7 @@ class Audit:
             self._add(record.time, event="reload", who=record.who, changes=changes, waiting=waiting)
 
     async def close(self) -> None:
-        self._flush()
-        await self._disk.drain()
+        await self._log.drain()
 
     def _changed(self, change: Change) -> None:
         when, path, old, new, who = change
@@ -72,7 +62,7 @@ class Audit:
             self._add(when, event=kind, who=who, path=entry.path, **until)
 
     def _refused(self, change: Change, reason: str) -> None:
-        self._refusals += 1
+        self._refusals = self._refusals + 1 if self._log.unwritten else 1
         if self._refusals <= _REFUSALS_PER_BATCH:
             when, path, _, new, who = change
             log.info("refused for %s: %s", who, reason.replace("\n", " "))
@@ -81,29 +71,6 @@ class Audit:
             )
 
     def _add(self, when: float, **entry: object) -> None:
-        if not self._lines:
-            asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
-        self._lines.append(json.dumps({"format": FORMAT, "time": stamp(when), **entry}) + "\n")
-
-    def _flush(self) -> None:
-        data, self._lines, self._refusals = "".join(self._lines).encode(), [], 0
-        if data:
-            self._disk.submit(lambda: _append(self._path, data))
-
-
-def _append(path: Path, data: bytes) -> None:
-    if path.exists() and path.stat().st_size > _LARGEST_FILE:
-        names = [path, *(path.with_suffix(f".{n}.jsonl") for n in range(1, _OLD_FILES + 1))]
-        for newer, older in reversed(list(pairwise(names))):
-            if newer.exists():
-                newer.replace(older)
-    with open(path, "a+b") as file:
-        if file.seek(0, os.SEEK_END) and file.seek(-1, os.SEEK_END) >= 0 and file.read(1) != b"\n":
-            data = b"\n" + data  # a full disk or a power cut left half a line
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def stamp(when: float) -> str:
-    return datetime.fromtimestamp(when).astimezone().isoformat(timespec="milliseconds")
+        if not self._log.unwritten and entry["event"] != "refused":
+            self._refusals = 0
+        self._log.add(when, **entry)

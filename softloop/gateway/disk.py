@@ -29,13 +29,12 @@ class StorageHealth(Component):
         yield self.point("history_dropped", kind="integer", description="scans missing in history")
 
     def report(self, what: str, error: BaseException | None) -> None:
-        if bool(error) == (what in self._failing):
-            return
-        self._failing ^= {what}
-        if error:
-            log.error("cannot store %s: %s", what, error)
-        else:
-            log.info("%s can be stored again", what)
+        if bool(error) != (what in self._failing):
+            self._failing ^= {what}
+            if error:
+                log.error("cannot store %s: %s", what, error)
+            else:
+                log.info("%s can be stored again", what)
         self.alarm.update(bool(self._failing), time.time())
 
 

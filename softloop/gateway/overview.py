@@ -18,11 +18,8 @@ def overview(hub: Hub) -> list[list[str]]:
     config = hub.config
     scans = f"{shown('system.scans').strip()} scans", f"{shown('system.missed').strip()} missed"
     rows = [[config.name, *scans, f"p99 {shown('system.lateness_p99')}"]]
-    rows += [
-        ["ALARM", path]
-        for path, point in hub.points.items()
-        if point.alarm and hub.read(path).value
-    ]
+    alarms = [entry for entry in hub.alarms.entries() if entry.active and not entry.shelved_until]
+    rows += [["ALARM", entry.path, entry.priority] for entry in alarms[:_MOST_ROWS]]
     loops = [name for name, block in config.blocks.items() if isinstance(block, LoopSettings)]
     keys = ["pv", "setpoint", "output", "mode", "limit"]
     if loops:

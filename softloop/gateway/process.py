@@ -8,7 +8,7 @@ from typing import assert_never
 from controller.realtime import freeze_garbage
 from softloop.config.loader import parse
 from softloop.gateway.access import Logins
-from softloop.gateway.alarms.watch import AlarmWatch
+from softloop.gateway.alarms.service import AlarmService
 from softloop.gateway.audit import Audit
 from softloop.gateway.autotune import Autotuner
 from softloop.gateway.disk import StorageHealth
@@ -38,11 +38,12 @@ class Gateway:
         self.parent, folder = parent, parent.folder
         self.config = config = parse(parent.start.text, parent.file)
         self.hub = hub = Hub(config, parent.emulated)
+        self._tasks = Tasks(parent.stopping.set)
         health = StorageHealth(hub)
-        self._alarms = AlarmWatch(hub)
+        self._alarms = alarms = AlarmService(hub, folder, health, self._tasks)
         self._audit = audit = Audit(hub, folder.audit, health)
         retention = Retention(hub, folder.retained(hub.emulated), health, parent.send)
-        self._stores: list[Audit | Retention | Recorder] = [retention, audit]
+        self._stores: list[Audit | Retention | Recorder | AlarmService] = [retention, audit, alarms]
         self._recorder: Recorder | None = None
         if config.history.enabled:
             self._recorder = Recorder(hub, folder.history, health, parent.start.run)
@@ -50,8 +51,7 @@ class Gateway:
         self._guardian = Guardian(parent, hub, audit)
         margins = MarginWatch(hub)
         logins = Logins(Users(folder.users), audit.note)
-        self.services = Services(hub, folder, logins, Autotuner(hub, margins))
-        self._tasks = Tasks(parent.stopping.set)
+        self.services = Services(hub, folder, logins, Autotuner(hub, margins), alarms.journal)
 
     async def run(self) -> None:
         parent = self.parent
@@ -60,7 +60,7 @@ class Gateway:
         parent.listen(self._obey)
         parent.send(messages.Running())
         self._tasks.begin(self._beat())
-        self._tasks.begin(self._alarms.keep_time(parent.stopping))
+        self._tasks.begin(self._alarms.run(parent.stopping))
         self._tasks.begin(self._guardian.watch())
         if not parent.is_gone:
             self._tasks.begin(self._serve())
@@ -72,6 +72,7 @@ class Gateway:
             await asyncio.sleep(0.025)
         if parent.is_gone:
             await self._guardian.see_out()
+        await self._alarms.see_out()
         await asyncio.gather(*(store.close() for store in self._stores))
         self._tasks.raise_failure()
 

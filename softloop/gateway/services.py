@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from softloop.gateway.access import Logins
+from softloop.gateway.alarms.journal import Journal
 from softloop.gateway.autotune import Autotuner
 from softloop.gateway.hub import Hub
 from softloop.storage.folder import StateFolder
@@ -14,3 +15,4 @@ class Services:
     folder: StateFolder
     logins: Logins
     autotuner: Autotuner
+    journal: Journal

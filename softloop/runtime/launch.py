@@ -81,6 +81,9 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
         log.warning("%s", warning)
     where = "the emulator" if emulate else "its devices"
     log.info("%s runs against %s; state in %s", config.name, where, folder.path)
+    if request.cold and emulate:
+        with contextlib.suppress(OSError):
+            folder.alarms(emulate).unlink()
     keeper = Keeper(folder.retained(emulate), cold=request.cold, emulated=emulate)
     if keeper.retained is None and not (keeper.is_stale or (request.cold and emulate)):
         _tell_of_empty_folder(config, emulate)

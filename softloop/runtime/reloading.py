@@ -16,7 +16,16 @@ _APPLIED_TO_THE_CONTROLLER = (
     *("format", "name", "description", "time_unit", "watchdog"),
     *("max_restarts", "restart_window", "warm_restart_within"),
 )
-_APPLIED_SECTIONS = ("path", "text", "controller", "devices", "inputs", "outputs", "blocks")
+_APPLIED_SECTIONS = (
+    "path",
+    "text",
+    "controller",
+    "devices",
+    "inputs",
+    "outputs",
+    "blocks",
+    "notify",
+)
 _WIRE_KEYS = {*TagSettings.model_fields, "safe"} - {"unit", "description", "range"}
 _MOST_CHANGES = 200
 

@@ -46,6 +46,12 @@ class StateFolder:
         """What was set while playing with the emulator must never reach real hardware."""
         return self.path / ("retained-emulated.json" if emulated else "retained.json")
 
+    def alarms(self, emulated: bool) -> Path:
+        return self.path / ("alarms-emulated.json" if emulated else "alarms.json")
+
+    def alarm_journal(self, emulated: bool) -> Path:
+        return self.path / ("journal-emulated.jsonl" if emulated else "journal.jsonl")
+
     @property
     def history(self) -> Path:
         return self.path / "history.sqlite"

@@ -126,10 +126,10 @@ class AlarmList:
         times.append(now)
         is_trip = path in self.defined and self.defined[path].is_trip
         is_chatter = len(times) == CHATTER_COUNT and 0 <= now - times[0] <= CHATTER_WITHIN
-        entry = replace(entry, since=now, active=True, acknowledged=False)
-        self._put(now, "came", entry)
-        if is_chatter and not is_trip:
-            self._put(now, "chattering", replace(entry, chattering=True))
+        entry = replace(entry, chattering=is_chatter and not is_trip)
+        self._put(now, "came", entry := replace(entry, since=now, active=True, acknowledged=False))
+        if entry.chattering:
+            self._put(now, "chattering", entry)
 
     def end(self, path: str, now: float) -> None:
         if not self.holds(path):

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,11 +17,10 @@ SCAN_PATIENCE = 5.0
 
 _TICK = 0.25
 _DETAILS = {"alarm": "condition", "interlock": "first_cause"}  # by block type, what says why
-_LOW = (".mismatch", "system.storage_alarm")  # control goes on
 
 
 class AlarmWatch:
-    def __init__(self, hub: Hub) -> None:
+    def __init__(self, hub: Hub, dealt_with: Iterable[str] = ()) -> None:
         self._hub, self._list = hub, hub.alarms
         self._tags = TagAlarms(hub.alarms)
         self._layout: Layout | None = None
@@ -28,6 +28,8 @@ class AlarmWatch:
         self._slots = np.zeros(0, int)
         self._bytes = b""
         self._seen: dict[str, tuple[bool, bool]] = {}  # active and acknowledged, in the scan
+        self._dealt_with = set(dealt_with)
+        self._last_dt = 0.0
         self._devices: dict[str, str] = {}
         self._own: dict[str, str] = {}
         self._consequences: dict[str, str] = {}
@@ -47,6 +49,17 @@ class AlarmWatch:
             self._no_scan.update(away_for >= SCAN_PATIENCE, time.time())
             await asyncio.sleep(_TICK)
 
+    def note_stop(self) -> None:
+        """A run that ends without the scan's last frame has failed, which someone must learn."""
+        scan = self._hub.scan
+        if self._last_dt and scan and not scan.is_stopping and not self._hub.is_attached():
+            self._no_scan.update(True, time.time())
+
+    def dealt_with(self) -> list[str]:
+        """Those that the scan takes for unacknowledged, though a shelf or chatter settled them."""
+        waiting = (path for path, (_, acknowledged) in self._seen.items() if not acknowledged)
+        return [path for path in waiting if self._list.get(path).acknowledged]
+
     def _changed(self, change: Change) -> None:
         path, _, key = change.path.rpartition(".")
         if key == "acknowledged" and path in self._list.defined:
@@ -57,6 +70,7 @@ class AlarmWatch:
     def _take(self, frame: Frame) -> None:
         if frame.layout is not self._layout:
             self._adopt(frame)
+        self._last_dt = frame.dt
         states = frame.row[self._slots]
         consequences = self._tags.take(frame)
         if states.tobytes() != self._bytes:
@@ -84,12 +98,13 @@ class AlarmWatch:
         elif active:
             is_new = not holds
         else:  # it came and went while no gateway looked; a device may have, at its start
-            is_new = not (acknowledged or alarms.get(path).is_listed or path in self._devices)
+            is_known = path in self._dealt_with or alarms.get(path).is_listed
+            is_new = not (acknowledged or is_known or path in self._devices)
         if is_new:
             alarms.come(path, self._message(frame, path), frame.time)
         if not active:
             alarms.end(path, frame.time)
-        elif acknowledged and not before and alarms.get(path).count <= 1:
+        elif acknowledged and is_new and not before:
             alarms.acknowledge(path, "", frame.time)
 
     def _message(self, frame: Frame, path: str) -> str:
@@ -103,6 +118,7 @@ class AlarmWatch:
     def _adopt(self, frame: Frame) -> None:
         hub, layout, config = self._hub, frame.layout, self._hub.config
         if self._layout is None or self._layout.details["scan"] != layout.details["scan"]:
+            self._dealt_with.update(self.dealt_with())
             self._seen = {}
         self._layout, self._bytes = layout, b""
         self._paths = [path for path, point in layout.points.items() if point.alarm]
@@ -138,7 +154,7 @@ def _tag_messages(config: Config) -> dict[str, str]:
 
 def _define(config: Config, path: str, message: str) -> Definition:
     owner, _, key = path.partition(".")
-    priority: Priority = "low" if path.endswith(_LOW) else "high"
+    priority: Priority = "low" if key == "mismatch" else "high"
     if path == "system.scan_alarm":
         priority = "critical"
     elif tag := config.inputs.get(owner) or config.outputs.get(owner):

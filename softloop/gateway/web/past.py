@@ -31,7 +31,7 @@ class PastRoutes:
 
     async def trend(self, request: web.Request) -> web.Response:
         paths, start, end = self._selection(request)
-        buckets = min(max(int(_number(request, "points", 1000)), 1), MAX_BUCKETS)
+        buckets = min(max(int(query_number(request, "points", 1000)), 1), MAX_BUCKETS)
 
         def read() -> dict[str, Any]:
             with History(self._path, self._hub.emulated) as history:
@@ -73,14 +73,14 @@ class PastRoutes:
             raise BadInput(f"give from 1 to {MAX_PATHS} paths, as in ?paths=level,valve")
         for path in paths:
             find_point(self._hub.points, path)
-        end = _number(request, "end", time.time())
-        start = _number(request, "start", end - 600)
+        end = query_number(request, "end", time.time())
+        start = query_number(request, "start", end - 600)
         if not start + 1e-3 <= end:
             raise BadInput("start must be before end")
         return paths, start, end
 
 
-def _number(request: web.Request, key: str, default: float) -> float:
+def query_number(request: web.Request, key: str, default: float) -> float:
     try:
         value = float(request.query.get(key, default))
     except ValueError:

@@ -1,0 +1,1 @@
+"""Sends alarms to a webhook or by mail. Only a file with `[notify]` imports it."""
