@@ -26,6 +26,8 @@ from io_drivers.modbus.unit import ModbusUnit
 _LONGEST_REST = 9
 # A connection that answered another unit this recently is not the cause of a timeout.
 _RECENTLY = 2.0
+# These name no unit behind a gateway, but whatever is at the other end of the connection.
+_THE_DEVICE_ITSELF = frozenset((0, 255))
 
 
 class ModbusTcpSettings(ModbusSettings):
@@ -131,8 +133,9 @@ class ModbusTcp(ModbusUnit[ModbusTcpSettings]):
         return self._connection
 
     def _checked(self, request: Request, answer: bytes) -> bytes:
-        if answer[0] != self.settings.unit_id:
-            fault = f"comes from unit {answer[0]}, not {self.settings.unit_id}. Check unit_id"
+        asked, answering = self.settings.unit_id, answer[0]
+        if asked != answering and _THE_DEVICE_ITSELF.isdisjoint((asked, answering)):
+            fault = f"comes from unit {answering}, not {asked}. Check unit_id"
         elif not request.is_answered_by(answer[1:]):
             fault = "has the wrong length, function or address"
         else:

@@ -285,6 +285,22 @@ async def test_another_units_reply_does_not_count(link):
             await unit.read()
 
 
+@pytest.mark.parametrize(("asked", "answering"), [(1, 0), (1, 255), (0, 1), (255, 7)])
+async def test_a_tcp_device_may_answer_as_itself_in_place_of_a_unit(tmp_path, asked, answering):
+    async def serve(reader, writer):
+        while request := await reader.read(260):
+            reply = b"\x04\x02\x00\x2a" if request[7] == 4 else request[7:]
+            reply = b"\x03\x02\x00\x00" if request[7] == 3 else reply
+            writer.write(request[:5] + bytes([len(reply) + 1, answering]) + reply)
+
+    server = StreamServer(serve)
+    keys = {"host": "127.0.0.1", "port": await server.start(Place(tmp_path), 0, "rig")}
+    async with connected(device("modbus_tcp", WITNESS, HEATER, unit_id=asked, **keys)) as unit:
+        assert not await unit.write([0])
+        assert await unit.read() == [42]
+    await server.stop()
+
+
 @every_link
 async def test_a_reply_with_another_value_is_a_refusal(link):
     async with MoodyDevice(link) as peer, connected(rig_of(peer, {}, HEATER, timeout=5)) as unit:
