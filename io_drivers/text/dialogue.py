@@ -48,6 +48,7 @@ class Dialogue:
 
     async def open(self) -> None:
         self._lines, self._answered = Lines(self._settings, self._hear), None
+        self._is_proven = False  # a serial server passes on what the last connection was owed
         await self._lines.open()
 
     async def close(self) -> None:

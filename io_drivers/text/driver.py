@@ -4,9 +4,9 @@ import math
 import re
 import time
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from controller.driver import Device, DeviceError, Driver
 from io_drivers.pins import no_watchdog_warning, refuse_watchdog
@@ -15,6 +15,8 @@ from io_drivers.text.addresses import Command, command_of, sources_of
 from io_drivers.text.dialogue import Dialogue
 from io_drivers.text.numbers import Number, NumberReader, UnitKeeper
 from io_drivers.text.settings import TextSettings
+
+T = TypeVar("T")
 
 _REFUSAL = re.compile(r"\W*(err|nak\b|nack\b|fail|invalid|unknown)|\?", re.I)
 _READBACK_SHARE = 0.002  # of an output's span: an instrument rounds to its own steps
@@ -50,6 +52,7 @@ class TextDevice(Driver[TextSettings]):
         self._misses: Counter[str] = Counter()
         self._missed_at: dict[str, float] = {}
         self._connected_at = 0.0
+        self._was_reopened = False  # since the last write
 
     @classmethod
     def check_together(cls, devices: Sequence[Device[Any]]) -> None:
@@ -73,32 +76,13 @@ class TextDevice(Driver[TextSettings]):
         self._connected_at = time.monotonic()
 
     async def read(self) -> Sequence[float]:
-        if self._is_stream:
-            await self._watch_stream()
-        elif self._dialogue.is_in_step:
-            await self._ask_all()
-        else:
-            await self._get_in_step()  # and no more, since a write may be waiting
-        return [self._value(name) for name in self._sources]
+        return await self._reopening(self._read)
 
     async def write(self, values: Sequence[float]) -> Collection[str]:
         return await self.write_only(values, range(len(values)))
 
     async def write_only(self, values: Sequence[float], wanted: Collection[int]) -> Collection[str]:
-        dialogue, decimal = self._dialogue, self.settings.decimal
-        texts = {i: self._commands[i].text(values[i], decimal) for i in sorted(wanted)}
-        answered = [index for index in texts if self._commands[index].is_answered]
-        for index in texts:
-            if index not in answered:
-                await self._tell(index, texts[index])
-        # Every value goes out before any wait for quiet, and again when answers can be believed.
-        for place, index in enumerate(answered):
-            if not dialogue.is_in_step:
-                await dialogue.send(*(texts[later] for later in answered[place:]))
-                await self._get_in_step(index, texts[index])
-            await self._write_answered(index, texts[index], values[index])
-        names = (self.device.outputs[index].name for index in answered)
-        return [name for name in names if name in self.problems]
+        return await self._reopening(lambda: self._write(values, wanted))
 
     async def confirm(self) -> None:
         """A command without an answer counts if the device is heard after it. No more is known."""
@@ -121,6 +105,49 @@ class TextDevice(Driver[TextSettings]):
 
     async def disconnect(self) -> None:
         await self._dialogue.close()
+
+    async def _reopening(self, request: Callable[[], Awaitable[T]]) -> T:
+        """An instrument or a serial server may close an idle connection, or restart."""
+        try:
+            return await request()
+        except DeviceError as error:
+            # A serial port takes its reset time to open, and a stop opens the link itself.
+            if self.stopping or not (self.settings.is_tcp and self._dialogue.lines.failure):
+                raise
+            try:
+                await self.disconnect()
+                await self.connect()
+            except DeviceError:
+                raise error from None
+        self._was_reopened = True
+        return await request()
+
+    async def _read(self) -> Sequence[float]:
+        if self._is_stream:
+            await self._watch_stream()
+        elif self._dialogue.is_in_step:
+            await self._ask_all()
+        else:
+            await self._get_in_step()  # and no more, since a write may be waiting
+        return [self._value(name) for name in self._sources]
+
+    async def _write(self, values: Sequence[float], wanted: Collection[int]) -> Collection[str]:
+        if self._was_reopened:  # the device may have lost its values
+            wanted, self._was_reopened = range(len(values)), False
+        dialogue, decimal = self._dialogue, self.settings.decimal
+        texts = {i: self._commands[i].text(values[i], decimal) for i in sorted(wanted)}
+        answered = [index for index in texts if self._commands[index].is_answered]
+        for index in texts:
+            if index not in answered:
+                await self._tell(index, texts[index])
+        # Every value goes out before any wait for quiet, and again when answers can be believed.
+        for place, index in enumerate(answered):
+            if not dialogue.is_in_step:
+                await dialogue.send(*(texts[later] for later in answered[place:]))
+                await self._get_in_step(index, texts[index])
+            await self._write_answered(index, texts[index], values[index])
+        names = (self.device.outputs[index].name for index in answered)
+        return [name for name in names if name in self.problems]
 
     def _follow(self, line: str) -> None:
         if self._is_stream:

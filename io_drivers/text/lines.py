@@ -107,7 +107,11 @@ class Lines:
     def send(self, command: str) -> None:
         settings = self._settings
         data = (command + settings.line_end).encode()
-        self._link.send(data)
+        try:
+            self._link.send(data)
+        except DeviceError as error:
+            self.failure = str(error)
+            raise
         if settings.echo:
             self._sent.append(command)
         on_the_wire = 0.0 if settings.is_tcp else len(data) * _BITS_PER_BYTE / settings.baud

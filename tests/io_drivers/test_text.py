@@ -220,6 +220,31 @@ async def test_a_label_that_leaves_the_stream_goes_bad_alone(tmp_path):
         assert 'no number after "H"' in driver.problems["h"]
 
 
+async def test_a_connection_closed_between_polls_costs_no_reading_and_no_write():
+    heard, connections = [], []
+
+    async def instrument(reader, writer):
+        connections.append(writer)
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            while line := (await reader.readline()).strip():
+                heard.append(line.decode())
+                writer.write(b"21.5\n" if line == b"T?" else b"OK\n")
+
+    async with await asyncio.start_server(instrument, "127.0.0.1", 0) as server:
+        keys = {"host": "127.0.0.1", "port": server.sockets[0].getsockname()[1], "setup": ["REM"]}
+        rig = device("text", {"t": "T?"}, {"a": "A{}->OK", "b": "B{}->OK"}, **keys)
+        async with connected(rig) as driver:
+            connections[-1].close()
+            assert await driver.read() == [21.5]
+            assert not await driver.write_only([1, 2], set())  # it may have restarted
+            assert not await driver.write_only([1, 3], {1})
+            connections[-1].close()
+            await connections[-1].wait_closed()
+            assert not await driver.write_only([1, 4], {1})
+    assert [line for line in heard if line[0] in "AB"] == ["A1", "B2", "B3", "A1", "B4"]
+    assert heard.count("REM") == len(connections) == 3
+
+
 async def test_a_closed_connection_is_an_error_at_once():
     async with await asyncio.start_server(lambda _, w: w.close(), "127.0.0.1", 0) as server:
         rig = device("text", {"t": "T?"}, host="127.0.0.1", port=server.sockets[0].getsockname()[1])
