@@ -20,7 +20,8 @@ IIO_UNITS = {
 HWMON_UNITS = {"in": 1000, "curr": 1000, "temp": 1000, "humidity": 1000, "fan": 1, "power": 10**6}
 
 _THERMOCOUPLE_CHIPS = ("maxim_thermocouple", "max6675", "max31855", "max31856")
-_ADS1115_ENDS = (-32768, 32767)
+_ADS1115_ENDS, _ADS1015_ENDS = (-32768, 32767), (-2048, 2047)
+_COARSEST_ADS1115_STEP = 0.1875  # in millivolts. The kernel gives both chips one name
 _MAX31865_STEPS = 32768
 
 
@@ -49,8 +50,8 @@ class Channels:
         count = self._number(f"in_{name}_raw")
         if self._part == "max31865":
             return self._platinum(count)
-        self._check_count(count)
         scale, offset = self._scaling("in", channel)
+        self._check_count(count, scale)
         return (count + offset) * scale / IIO_UNITS[channel.kind]
 
     def write(self, channel: Channel, value: float) -> None:
@@ -67,8 +68,9 @@ class Channels:
         if attribute(self._folder / f"out_{channel.name}_powerdown") == "1":
             self._put(f"out_{channel.name}_powerdown", 0)
 
-    def _check_count(self, count: float) -> None:
-        if self._part in ("ads1015", "ads1115") and count in _ADS1115_ENDS:
+    def _check_count(self, count: float, scale: float) -> None:
+        ends = _ADS1015_ENDS if scale > _COARSEST_ADS1115_STEP else _ADS1115_ENDS
+        if self._part in ("ads1015", "ads1115") and count in ends:
             raise ValueError(
                 "the voltage is beyond the converter's range. Lower the overlay's gain"
             )

@@ -32,6 +32,7 @@ ADS1115 = {
     "in_voltage0-voltage1_raw": -800,
     "in_voltage0-voltage1_scale": "0.062500000",
 }
+ADS1015 = {"name": "ads1015", "in_voltage0_scale": "1.000000000"}
 MCP4725 = {"name": "mcp4725", "out_voltage0_raw": 2048, "out_voltage_scale": "0.805664062"}
 IDLE_PWM = {"period": 0, "duty_cycle": 0, "enable": 0, "polarity": "normal"}
 
@@ -130,6 +131,7 @@ async def test_a_max31865_gives_the_temperatures_of_its_data_sheet(sysfs, count,
         ("max31855", MAX31855 | {"in_temp_raw": ""}, "temp", "not a number"),
         ("max31855", MAX31855, "voltage0", "it has: temp, temp_ambient"),
         ("ads1115", ADS1115 | {"in_voltage0_raw": 32767}, "voltage0", "beyond"),
+        ("ads1015", ADS1015 | {"in_voltage0_raw": 2047}, "voltage0", "beyond"),
         ("mcp3008", {"name": "mcp3008", "in_voltage0_raw": 5}, "voltage0", "reference_voltage"),
         ("iio:device0", {"name": "max31865", "in_temp_raw": 9000}, "temp", "reference_resistor"),
     ],
