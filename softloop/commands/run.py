@@ -35,12 +35,12 @@ def run(args: argparse.Namespace) -> int:
 
     hold_hangups()
     from softloop.runtime.launch import Request, launch
+    from softloop.runtime.systemd import run_within_limit
     from softloop.storage.folder import StateFolder
 
     folder = StateFolder.of(args.file, args.state_dir)
     request = Request(args.file, folder, args.emulate, args.cold, args.duration, args.summary)
     try:
-        launch(request, early_stop)
+        return run_within_limit(lambda: launch(request, early_stop))
     finally:
         early_stop.withdraw()
-    return 0

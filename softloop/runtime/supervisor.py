@@ -142,7 +142,9 @@ class Supervisor:
             while failures[0] < failures[-1] - self._settings.restart_window:
                 failures.popleft()
             if len(failures) > self._settings.max_restarts:
-                raise Failure(f"the scan failed {len(failures)} times, so it is not started again")
+                raise systemd.GaveUp(
+                    f"the scan failed {len(failures)} times, so it is not started again"
+                )
             self.summary.restarts += 1
 
     async def _start_scan(self, scan: Child[messages.StartScan, messages.ToScan, Any]) -> bool:

@@ -1,4 +1,4 @@
-"""The systemd unit, and the notifications that it waits for."""
+"""The systemd unit, the notifications that it waits for, and the limit on its restarts."""
 
 import asyncio
 import contextlib
@@ -6,18 +6,22 @@ import os
 import re
 import socket
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 
-from controller.errors import BadInput
+from controller.errors import BadInput, Failure
 from softloop.config.model import Config
 
+_GAVE_UP = 3  # the exit status that ends the restarts
+_MOST_FAILED_RUNS, _FAILED_RUNS_WINDOW = 5, 3600.0
 _PIN_DRIVERS = ("gpio", "iio")
 _UNIT = """\
 [Unit]
 Description=softloop {description}
 Wants=network-online.target
 After=network-online.target
-# systemd would count starts by hand toward a limit, and refuse them.
+# systemd would count starts by hand toward its limit, so softloop counts failed runs itself.
 StartLimitIntervalSec=0
 
 [Service]
@@ -32,6 +36,9 @@ StateDirectory=softloop/{name}
 StateDirectoryMode=0700
 WorkingDirectory=/var/lib/softloop/{name}
 Environment=XDG_CONFIG_HOME=/var/lib/softloop/{name}
+RuntimeDirectory=softloop/{name}
+RuntimeDirectoryPreserve=restart
+Environment=SOFTLOOP_FAILED_RUNS=/run/softloop/{name}/failed-runs
 # Device passwords, as NAME=value lines.
 EnvironmentFile=-/etc/softloop/{name}.env
 LimitRTPRIO={priority}
@@ -40,8 +47,8 @@ WatchdogSec=10
 WatchdogSignal=SIGKILL
 Restart=on-failure
 RestartSec=5
-# A bad file does not get better by trying again.
-RestartPreventExitStatus=2
+# A bad file does not get better by trying again, and with 3 softloop has given up.
+RestartPreventExitStatus=2 3
 # Every process gets SIGTERM and time to end. With "mixed", the death of the supervisor would have
 # the scan killed before it has written the safe values.
 KillMode=control-group
@@ -54,6 +61,10 @@ PrivateTmp=yes
 [Install]
 WantedBy=multi-user.target
 """
+
+
+class GaveUp(Failure):
+    """Starting again would only switch the outputs on and off once more."""
 
 
 def unit_text(config: Config, user: str, state_dir: Path | None) -> str:
@@ -81,6 +92,44 @@ def _quoted(word: str) -> str:
         raise BadInput(f"{word!r} holds a control character, which a unit cannot")
     escaped = re.sub(r"([%$])", r"\1\1", re.sub(r'(["\\])', r"\\\1", word))
     return escaped if re.fullmatch(r"[\w/.-]+", word) else f'"{escaped}"'
+
+
+def run_within_limit(run: Callable[[], None]) -> int:
+    """The exit status of a run. Under the unit, it tells systemd when to stop restarting."""
+    if not (name := os.environ.get("SOFTLOOP_FAILED_RUNS")):
+        run()
+        return 0
+    record = Path(name)
+    try:
+        _count_start(record)
+        run()
+    except GaveUp as error:
+        print(f"{error}. The service stays stopped until it is started by hand", file=sys.stderr)
+        status = _GAVE_UP
+    except BadInput:
+        _forget(record)
+        raise
+    else:
+        status = 0
+    _forget(record)
+    return status
+
+
+def _count_start(record: Path) -> None:
+    """A run counts as failed until it has ended well, since one that is killed can note nothing."""
+    now, starts = time.monotonic(), []
+    with contextlib.suppress(OSError, ValueError):
+        starts = [at for at in map(float, record.read_text().split()) if at <= now]
+    starts = [at for at in starts if now - at < _FAILED_RUNS_WINDOW]
+    if len(starts) >= _MOST_FAILED_RUNS:
+        raise GaveUp(f"{len(starts)} runs in a row have failed within an hour")
+    with contextlib.suppress(OSError):
+        record.write_text(" ".join(map(str, [*starts, now])))
+
+
+def _forget(record: Path) -> None:
+    with contextlib.suppress(OSError):
+        record.unlink()
 
 
 def notify(state: str) -> None:
