@@ -13,6 +13,7 @@ from softloop.runtime.frames import Frame
 START_PATIENCE = 5.0  # for a first reading, or a first answer
 CONNECT_PATIENCE = 30.0  # for a device that has neither answered nor failed yet
 
+_START_SCANS = 3  # more, which counts where the period is long
 _LOOK_EVERY = 0.1
 _SAME_FAULT_WITHIN = 2.0
 _MOST_NAMED = 5
@@ -50,7 +51,7 @@ class TagAlarms:
         self._scan: str | None = None
         self._age = self._unjudged = 0.0  # seconds of this scan process
         self._was_good: set[str] = set()
-        self._answered: set[str] = set()
+        self._answers: dict[str, tuple[Value, float]] = {}  # the latest round trip, and when
         self._suspicions: dict[str, _Suspicion] = {}
         self._failed_at: dict[str, float] = {}
 
@@ -65,7 +66,7 @@ class TagAlarms:
         if self._scan != layout.details["scan"]:
             self._scan = layout.details["scan"]
             self._age = float(layout.value(frame.row, "system.scans")) * config.period
-            self._was_good, self._answered = set(), set()
+            self._was_good, self._answers = set(), {}
             self._suspicions, self._failed_at = {}, {}
         for name, tag in self._tags.items():
             if self._list.holds(alarm_path(name)) and name not in self._suspicions:
@@ -73,7 +74,10 @@ class TagAlarms:
 
     def is_starting(self, device: str) -> bool:
         """Whether it is too early to call it a fault that a device does not answer."""
-        return self._age < START_PATIENCE and device not in self._answered
+        return self._is_within(START_PATIENCE) and device not in self._answers
+
+    def _is_within(self, patience: float) -> bool:
+        return self._age < patience + _START_SCANS * self._config.period
 
     def take(self, frame: Frame) -> dict[str, str] | None:
         """If it was time to look, returns what each failed device's alarm has to add."""
@@ -84,10 +88,13 @@ class TagAlarms:
             return None
         dt, self._unjudged = self._unjudged, 0.0
         bad = [self._names[index] for index in np.flatnonzero(frame.row[self._slots])]
-        if self._age < CONNECT_PATIENCE:
+        if self._is_within(CONNECT_PATIENCE):
             self._was_good.update(set(self._names).difference(bad))
-        if self._age < START_PATIENCE:
-            self._answered.update(d for d in self._config.devices if _has_answered(frame, d))
+        for name in self._config.devices:
+            round_trip = _value(frame, f"devices.{name}.round_trip")
+            is_new = round_trip != self._answers.get(name, (0.0,))[0]
+            if is_new and not _value(frame, device_path(name)):
+                self._answers[name] = round_trip, self._age
         return self._judge(frame, bad, dt)
 
     def _judge(self, frame: Frame, bad: list[str], dt: float) -> dict[str, str]:
@@ -130,7 +137,18 @@ class TagAlarms:
             if later_by <= _SAME_FAULT_WITHIN or not _is_connected(frame, tag.device):
                 self._suspicions[name].began = self._failed_at[tag.device]
                 return device_path(tag.device)
-        return own
+        return device_path(tag.device) if self._awaits_timeout(frame, name) else own
+
+    def _awaits_timeout(self, frame: Frame, name: str) -> bool:
+        """Whether a reading has gone stale before its silent device is known to have failed."""
+        device, began = self._tags[name].device or "", self._suspicions[name].began
+        if device in self._failed_at or device not in self._answers:
+            return False
+        return (
+            self._answers[device][1] < began - 1.5 * _LOOK_EVERY
+            and self._age - began < 2 * self._config.devices[device].settings.timeout
+            and _value(frame, f"{name}.fault") == "no reading"
+        )
 
     def _cause_of_output(self, frame: Frame, name: str, causes: dict[str, str]) -> str:
         device = self._config.outputs[name].device
@@ -179,7 +197,7 @@ class TagAlarms:
             return False
         device = self._tags[name].device
         is_connecting = device not in self._failed_at and not _is_connected(frame, device)
-        return self._age < (CONNECT_PATIENCE if is_connecting else START_PATIENCE)
+        return self._is_within(CONNECT_PATIENCE if is_connecting else START_PATIENCE)
 
     def _has_no_junction(self, frame: Frame, name: str) -> bool:
         return name in self._config.inputs and _value(frame, f"{name}.fault") == "no cold junction"
@@ -207,11 +225,6 @@ def _value(frame: Frame, path: str) -> Value:
 
 def _is_connected(frame: Frame, device: str | None) -> bool:
     return bool(_value(frame, f"devices.{device}.connected"))
-
-
-def _has_answered(frame: Frame, device: str) -> bool:
-    has_read = _value(frame, f"devices.{device}.round_trip")
-    return bool(has_read) and not _value(frame, device_path(device))
 
 
 def _some(names: list[str]) -> str:

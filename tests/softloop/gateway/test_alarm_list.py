@@ -39,7 +39,7 @@ def with_keys(table, keys, text=None):
 class Rig:
     """Stands where the scan's feed does. Its one device is never opened."""
 
-    is_renewing, is_stopping = True, False
+    is_renewing, is_stopping, is_silent = True, False, False
 
     def __init__(self, folder, text=None):
         self.folder, self.now, self.readings = StateFolder(folder), 1e9, [50.0, 40.0]
@@ -73,7 +73,8 @@ class Rig:
         for _ in range(round(seconds / self.config.period)):
             self.now += self.config.period
             self.system.schedule.scans += 1
-            self.device.round_trip = 0.001 * self.device.connected
+            if self.device.connected and not self.is_silent:
+                self.device.round_trip += 1e-9
             self.program.step(self.readings, self.config.period)
             self.publish(self.config.period)
             self.hub.alarms.advance(self.config.period, self.now)
@@ -137,6 +138,25 @@ async def test_a_device_stands_for_its_tags_and_is_as_urgent_as_they_are(rig):
     assert rig.run(5) == {}
     assert rig.came() == ["devices.rig.fault"]
     assert rig.hub.alarms.get("devices.rig.fault").priority == "critical"
+
+
+async def test_readings_that_go_stale_before_the_timeout_wait_for_the_device(rig):
+    rig = rig()
+    rig.is_silent = True
+    rig.run(0.3)
+    rig.run(1.7, level=math.nan, flow=math.nan)
+    rig.fail_device()
+    assert list(rig.run(5)) == rig.came() == ["devices.rig.fault"]
+
+
+async def test_with_a_long_period_the_first_scan_raises_none(rig):
+    rig = rig(tank_cascade().replace("period = 0.05", "period = 60"), settle=0)
+    rig.fail_device()
+    rig.run(60)
+    rig.fail_device(False)
+    rig.run(600)
+    assert rig.came() == []
+    assert list(rig.run(60, level=math.nan)) == ["level.alarm"]
 
 
 async def test_a_refused_tag_hides_no_later_fault_and_a_device_none_that_outlasts_it(rig):
