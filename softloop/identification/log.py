@@ -24,7 +24,7 @@ from softloop.identification.historians import columns_by_tag
 from softloop.identification.table import MIN_ROWS, Column, Table, find_table
 from softloop.identification.time_column import read_clock
 
-_DECIMAL_MARKS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
+DECIMAL_MARKS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 _NO_READING = (-9999.0, -999.0, -99999.0, -999.9, -999.25, -32768.0)
 
 
@@ -77,17 +77,17 @@ def read_log(
     """Columns are names or positions from 1; those left out are guessed where that is safe."""
     if period is not None and (time is not None or not period > 0):
         raise BadInput("give either --time or a --period above 0")
-    if decimal not in _DECIMAL_MARKS:
+    if decimal not in DECIMAL_MARKS:
         raise BadInput('the decimal mark is "point" or "comma"')
     unit = unit_in_seconds(time_unit) if time_unit else None
     try:
-        reader = _LogReader(find_table(read_rows(path, sheet)), _DECIMAL_MARKS[decimal])
+        reader = LogReader(find_table(read_rows(path, sheet)), DECIMAL_MARKS[decimal])
         return reader.read(time, input, output, disturbances, period, unit)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
 
 
-class _LogReader:
+class LogReader:
     def __init__(self, table: Table, mark: str | None) -> None:
         self.table = table
         self.mark = mark or decimal_mark(c for column in table.columns for c in column.sample)
