@@ -147,7 +147,7 @@ class Gateway:
         async with self._queue:
             while self._needs_silence() and any(each.in_use for each in self.connections):
                 await self._wait(briefly=False)
-            while (free := next((c for c in self.connections if not c.in_use), None)) is None:
+            while (free := self._free(may_add)) is None:
                 if not self._connections:
                     await self._open(timeout)
                 elif not await self._wait(may_add and len(self._connections) < self._most):
@@ -166,6 +166,13 @@ class Gateway:
     def add_no_more(self) -> None:
         """Note that the gateway takes no more connections than it has now."""
         self._most = min(self._most, max(len(self.connections), 1))
+
+    def _free(self, may_be_untried: bool) -> Connection | None:
+        """Of those that have never answered, all but the oldest may be one too many."""
+        for age, each in enumerate(self.connections):
+            if not each.in_use and (may_be_untried or each.has_answered or age == 0):
+                return each
+        return None
 
     def _needs_silence(self) -> bool:
         """True if a unit needs a gap, which requests side by side would break."""

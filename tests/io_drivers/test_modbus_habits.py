@@ -193,6 +193,22 @@ async def test_units_share_a_gateway_that_takes_one_connection(second):
         assert peer.openings == openings
 
 
+async def test_a_repeated_request_does_not_go_to_another_connection_that_is_one_too_many():
+    async with (
+        MoodyDevice("tcp", Habits(one_connection="ignored")) as peer,
+        connected(live := rig_of(peer, WITNESS, timeout=1)) as unit,
+        connected(moved(live, unit_id=2, timeout=60)) as dead,
+    ):
+        holder, *others = (asyncio.create_task(dead.read()) for _ in range(3))
+        await eventually(lambda: sum(each.in_use for each in unit._gateway.connections) == 3)
+        for task in others:
+            task.cancel()
+        reading = asyncio.create_task(unit.read())
+        await eventually(lambda: unit.may_have_restarted)
+        holder.cancel()
+        assert await reading == [7001]
+
+
 async def test_units_behind_a_gateway_leave_each_other_the_gap_that_it_needs():
     async with MoodyDevice("tcp", Habits(gap=0.05), units=(1, 2)) as peer:
         rig = rig_of(peer, APART)
