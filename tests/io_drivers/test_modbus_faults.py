@@ -7,6 +7,7 @@ import random
 import pytest
 
 from controller.driver import DeviceError
+from io_drivers.modbus import pace
 from io_drivers.modbus.bus import find_reply, frame
 from io_drivers.modbus.messages import read_request
 from plant_emulator.faces.base import Place
@@ -76,7 +77,8 @@ async def test_a_late_rtu_reply_never_passes_for_a_later_answer(tmp_path, late_b
     assert answers == [[7, 90]] * 3
 
 
-async def test_an_rtu_unit_that_is_always_one_reply_behind_gives_no_reading(tmp_path):
+async def test_an_rtu_unit_that_is_always_one_reply_behind_gives_no_reading(tmp_path, monkeypatch):
+    monkeypatch.setattr(pace.Pace, "gap", 0.0)  # no pause helps this unit, and they add up
     held = [b""]
 
     def behind(data):
