@@ -69,6 +69,8 @@ class HistoryWriter:
         self._events += events
         waited = _waited(frames[-1]) if frames and self._is_first else 0.0
         self._is_first = False
+        if self._database is not None and self._is_emptied():
+            self._path.unlink()  # else the log would be played into it, around holes
         if self._database is not None and self._identity() != self._opened:
             self._begin_anew("was deleted or replaced while it was being recorded")
         try:
@@ -99,6 +101,12 @@ class HistoryWriter:
         if self._database is not None:
             self._database.close()
         self._database = self._layout = None
+
+    def _is_emptied(self) -> bool:
+        try:
+            return self._path.stat().st_size == 0
+        except FileNotFoundError:
+            return False
 
     def _identity(self) -> list[int | None]:
         """Tells whether the open files still have their names."""

@@ -1,6 +1,7 @@
 """What comes out of the history: all of it, of one kind of run, and as plain text."""
 
 import json
+import os
 import shutil
 from contextlib import closing
 
@@ -79,10 +80,11 @@ def test_the_first_releases_history_stays_whole_when_a_run_appends_to_it(tmp_pat
         assert replay(history, None, start, end).scans == 25
 
 
-def test_a_deleted_history_raises_the_alarm_and_is_begun_anew(tmp_path):
+@pytest.mark.parametrize("delete", [os.unlink, lambda path: os.truncate(path, 0)], ids=["rm", ">"])
+def test_a_deleted_history_raises_the_alarm_and_is_begun_anew(tmp_path, delete):
     with Controller(tmp_path, tank_cascade(), "--emulate") as controller:
         wait_until(lambda: controller.request("GET", "/api/history?paths=level")[0] == 200)
-        (controller.state / "history.sqlite").unlink()
+        delete(controller.state / "history.sqlite")
         controller.wait_for("system.storage_alarm", True)
         controller.set("level_loop.setpoint", 44)
         controller.wait_scans(2)
