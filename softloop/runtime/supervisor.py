@@ -146,6 +146,7 @@ class Supervisor:
                     f"the scan failed {len(failures)} times, so it is not started again"
                 )
             self.summary.restarts += 1
+            self.outputs.keep_trying()
 
     async def _start_scan(self, scan: Child[messages.StartScan, messages.ToScan, Any]) -> bool:
         keeper = self._keeper
@@ -165,7 +166,9 @@ class Supervisor:
             )
         )
         if not await scan.reaches(self._built, _UNSAFE_START):
-            await self.outputs.make_safe()
+            if not self.outputs.is_trying:
+                await self.outputs.make_safe()
+                self.outputs.keep_trying()
             if not await scan.reaches(self._built):
                 return False
         await self.outputs.hand_to_scan()

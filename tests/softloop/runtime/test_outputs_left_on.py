@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import signal
 import sys
 
@@ -208,3 +209,30 @@ def test_a_stop_during_the_imports_makes_safe_what_a_crash_left_on(tmp_path, hea
         assert controller.stop(number) == 0
     assert heater.power == SAFE
     assert not (controller.state / "driving").exists()
+
+
+def test_the_safe_write_is_tried_for_as_long_as_the_next_scan_takes_to_load(tmp_path, heater):
+    (tmp_path / "own.py").write_text(
+        "import os, time\nclass Own:\n    def __init__(self):\n"
+        f"        while os.path.exists({str(tmp_path / 'slow')!r}):\n            time.sleep(0.05)\n"
+        "    def step(self, dt):\n        return 1\n"
+    )
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys\nif 'run' in sys.orig_argv:\n    from softloop.runtime import supervisor\n"
+        "    supervisor._UNSAFE_START, supervisor._SAFE_BEFORE_RESTART = 999, 0.2\n"
+    )
+    text = heater.text + '[blocks.own]\ntype = "python"\ncode = "own.py:Own"\n'
+    with driving(tmp_path, heater, text, env=os.environ | {"PYTHONPATH": str(tmp_path)}) as run:
+        for restarts, takes_it in enumerate((True, False), 1):
+            (tmp_path / "slow").touch()
+            heater.refuses = True
+            run.child("scan").kill()
+            run.wait_for_log("could NOT be written", restarts)
+            if takes_it:
+                heater.refuses = False
+                heater.wait_for(SAFE)
+            (tmp_path / "slow").unlink()  # a device that never takes it does not hold the scan up
+            run.wait_for("system.restarts", restarts)
+            heater.refuses = False
+            heater.wait_for(DRIVEN)
+        assert (run.stop(), heater.power) == (0, SAFE)
