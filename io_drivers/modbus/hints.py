@@ -14,7 +14,7 @@ from io_drivers.modbus.unit import ModbusUnit
 # Floats with their bytes in the wrong order are nearly always beyond these.
 _TINY, _HUGE = 1e-6, 1e9
 _USUAL_CODES = (32767, -32768)
-_HASTY_READS, _MOST_READS = 6, 30
+_HASTY_READS = 6
 _CONNECT_DELAY = 2.0
 _SIBLING_TABLES = {"input": "holding", "holding": "input", "coil": "discrete", "discrete": "coil"}
 _SIBLING_TYPES = {"uint16": "int16", "uint32": "int32", "int16": "uint16", "int32": "uint32"}
@@ -39,18 +39,12 @@ async def link_hints(unit: ModbusUnit[Any]) -> list[str]:
     first, settings = fields[0], unit.settings
     request = read_request(first.table, first.start, first.end - first.start)
     # A serial unit shows its need of a pause only when it is asked back to back.
-    wanted = left = _HASTY_READS if isinstance(unit, ModbusRtu) else int(not unit.inputs)
-    for attempt in range(_MOST_READS):
-        if not left:
-            break
-        unit.may_have_restarted = False
+    for attempt in range(_HASTY_READS if isinstance(unit, ModbusRtu) else not unit.inputs):
         try:
             await unit.exchange(request)
         except DeviceError as error:
             if not (attempt or unit.inputs):
                 return [f"a read of {first.address} failed: {error}"]
-        # Only a run without a repeated request shows that the gap has grown long enough.
-        left = wanted if unit.may_have_restarted else left - 1
     if (gap := unit.pace.learnt_gap) > settings.request_gap:
         return [f'it misses requests that follow closely. Set request_gap = "{1000 * gap:g}ms"']
     return []

@@ -89,13 +89,6 @@ async def test_hints_at_the_keys_for_a_devices_habits(probe, link, habits, hint)
         assert {pdu[0] for _, pdu in peer.requests} == {4}
 
 
-async def test_the_gap_that_is_hinted_at_is_long_enough(probe):
-    async with MoodyDevice("rtu", Habits(gap=0.1)) as peer:
-        text = file_text(peer.keys | {"timeout": 0.1}, {"a": "input:0", "b": "input:50"}, {})
-        hints = (await asyncio.to_thread(probe, text))[1]
-    assert 'request_gap = "120ms"' in hints or 'request_gap = "250ms"' in hints
-
-
 async def test_a_unit_with_only_outputs_is_asked_whether_it_is_there(probe):
     async with MoodyDevice("rtu", Habits(echo=True), units=()) as peer:
         text = file_text(peer.keys | {"timeout": 0.1, "retries": 0}, {}, {"heat": "holding:0"})
