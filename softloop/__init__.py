@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from controller.errors import BadInput
     from softloop.config.loader import load, loads
     from softloop.identification.identify import identify
-    from softloop.simulation import simulate
+    from softloop.simulation import Simulator, simulate
     from softloop.tuning.analyze import analyze
     from softloop.tuning.cascade import tune_cascade
     from softloop.tuning.compare import compare
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BadInput",
+    "Simulator",
     "analyze",
     "compare",
     "identify",
@@ -32,6 +33,7 @@ __all__ = [
 
 _MODULES = {
     "BadInput": "controller.errors",
+    "Simulator": "softloop.simulation",
     "analyze": "softloop.tuning.analyze",
     "compare": "softloop.tuning.compare",
     "identify": "softloop.identification.identify",

@@ -15,6 +15,7 @@ COMMANDS = {
     "demo": "run the tank cascade against the emulator",
     "check": "validate a file and warn of doubtful settings",
     "simulate": "run a file's scenario in virtual time",
+    "test": "judge a file's expectations, also under stress",
     "run": "control in real time, on hardware or with --emulate",
     "safe": "write every safe value of a file, and exit",
     "emulate": "serve a file's plants at its devices' addresses",

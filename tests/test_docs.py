@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -87,8 +88,14 @@ def test_the_python_example_runs():
     assert done.stdout.startswith(b"180.0 5")
 
 
+def test_the_pytest_example_passes(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (tmp_path / "example.py").write_text(*fenced(page("test-bench"), "python"))
+    runpy.run_path(str(tmp_path / "example.py"))["test_the_door_cuts_the_heater"]()
+
+
 def test_the_tutorial_runs_as_written(tmp_path):
-    (text,) = fenced(page("tutorial"), "toml")
+    text, scenario = fenced(page("tutorial"), "toml")
     ports = {usual: str(free_port()) for usual in ("4840", "8080", "5020")}
     text = re.sub("|".join(ports), lambda match: ports[match[0]], text)
     (tmp_path / "heater.toml").write_text(
@@ -103,6 +110,9 @@ def test_the_tutorial_runs_as_written(tmp_path):
     with contextlib.ExitStack() as first_terminal:
         for line in "".join(fenced(page("tutorial"), "sh")).splitlines():
             words = shlex.split(line, comments=True)
+            if words[:2] == ["softloop", "test"]:
+                with open(tmp_path / "heater.toml", "a") as file:
+                    file.write(f"\n{scenario}")
             if "keeps running" in line:
                 first_terminal.close()
                 process = first_terminal.enter_context(
@@ -122,4 +132,5 @@ def test_the_tutorial_runs_as_written(tmp_path):
     assert float(printed["get"]) == pytest.approx(60, abs=1)
     assert "kc = 2.38          # a guess" in (tmp_path / "heater.toml").read_text("utf-8")
     assert "good" in printed["probe"]
+    assert "2 held, 0 did not" in printed["test"]
     assert "retained" not in printed["run"]

@@ -1,7 +1,7 @@
 """From a file to a `Config`, or to one message with file, line, key and cause."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,7 @@ def loads(text: str, path: str | os.PathLike[str] = "controller.toml") -> Config
         config.drivers()
         table = config.program().table
         plants = PointTable(config.process().plants.values())
-        _check_scenario(config.scenario, table, plants)
+        _check_scenario(config.scenario, config.devices, table, plants)
     return config
 
 
@@ -104,8 +104,11 @@ def _check_names(sections: Mapping[str, Mapping[str, object]]) -> None:
         raise SettingsError(("controller",), "the file has no inputs, outputs or blocks")
 
 
-def _check_scenario(scenario: ScenarioSettings, *tables: PointTable) -> None:
+def _check_scenario(
+    scenario: ScenarioSettings, devices: Collection[str], *tables: PointTable
+) -> None:
     points = {path: point for table in tables for path, point in table.points.items()}
+    scenario.check_against(points, devices)
     for index, event in enumerate(scenario.events):
         key = "set"
         try:

@@ -246,7 +246,8 @@ def _check_rates(world, result, unsent, where):
             is_safe = not u[scan] and forced[last_sent : scan + 1].any()
             assert move <= most + 1e-6 or is_safe, f"{where}: the output jumps in scan {scan}"
         last_sent = last_sent if scan in unsent else scan
-        if world.ramp and result["running"][scan] and not forced[scan]:
+        # An outer loop hears of a forced value a scan after its inner one.
+        if world.ramp and result["running"][scan] and not forced[scan - 1 : scan + 1].any():
             reach = world.ramp * PERIOD * min(scan - last_run, 6) + 1e-6
             recent, slack = y[max(scan - 8, 0) : scan + 1], 5 * world.noise + world.quantum
             is_at_pv = (

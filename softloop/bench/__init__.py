@@ -1,0 +1,1 @@
+"""`softloop test`: a scenario's expectations, judged in virtual or real time."""

@@ -1,0 +1,145 @@
+"""The family of `--stress`: the scenario again with other plants, and with faults."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from controller.scenario import Event, Outage
+from softloop.bench.judge import Verdict, judge
+from softloop.bench.recording import Recording, paths_needed
+from softloop.bench.symptoms import Symptom, Symptoms
+from softloop.bench.trial import Trial
+from softloop.config.model import Config
+
+CHANGE = 0.3  # of a plant's gain and delay
+NOISE = 0.002  # of an input's range, or else of how far it moves
+_AFTERMATH = 1.6  # times the duration: long enough to see how a run ends up
+_FAULT_SHARE = 0.1  # of the duration
+_STOP = 5.0
+_NOT_VARIED = ("sum", "sensor", "outlet")
+
+
+class Stress:
+    def __init__(self, config: Config, duration: float, seed: int) -> None:
+        self._config, self._duration = config, duration
+        self._longer = round(_AFTERMATH * duration, 6)
+        self._random = random.Random(seed)
+        self._nominal = Trial(config, self._longer)
+        self._symptoms = Symptoms(config, self._nominal)
+        self._sensors = [name for name in config.inputs if name in config.plants]
+        self.unguarded: list[str] = []  # what the file leaves to a person, or to other equipment
+
+    def verdicts(self) -> Iterator[Verdict]:
+        yield self._ended_well("as written", self._nominal)
+        for name, events in self._other_plants():
+            yield self._ended_well(name, Trial(self._config, self._longer, events=events))
+        if noise := self._noise():
+            yield self._ended_well("with noise", Trial(self._config, self._longer, noise=noise))
+        for sensor in self._sensors:
+            yield from self._sensor_faults(sensor)
+        for device in self._config.devices:
+            yield self._lost(device)
+        start, length = self._moment(), max(_STOP, 2 * self._config.period)
+        trial = Trial(self._config, self._longer, outages=[Outage(at=start, duration=length)])
+        yield self._verdict(f"a restart at {start:g} s", trial, self._symptoms.stays_off(trial))
+
+    def _other_plants(self) -> Iterator[tuple[str, list[Event]]]:
+        for name, plant in self._config.plants.items():
+            if plant.type in _NOT_VARIED or not getattr(plant, "sources", plant.input):
+                continue
+            for way, factor in (("up", 1 + CHANGE), ("down", 1 - CHANGE)):
+                events = self._changed(f"plant.{name}.gain_factor", factor, 0.0)
+                yield f"the gain of plant {name} {100 * CHANGE:g} % {way}", events
+            if delay := getattr(getattr(plant, "model", None), "delay", 0.0):
+                events = self._changed(f"plant.{name}.extra_delay", 1.0, CHANGE * delay)
+                yield f"the delay of plant {name} {100 * CHANGE:g} % longer", events
+
+    def _changed(self, path: str, factor: float, more: float) -> list[Event]:
+        """The events, with `path` changed from the start, and wherever they write it."""
+        point = self._nominal.run.point(path)
+
+        def changed(at: float, value: object) -> Event:
+            number = float(point.accept(point.from_text(value)))
+            return Event(at=at, set=path, to=round(number * factor + more, 9))
+
+        events = self._config.scenario.events
+        first = changed(0.0, float(self._nominal.run[path][0]))
+        return [first, *(changed(e.at, e.to) if e.set == path else e for e in events)]
+
+    def _noise(self) -> dict[str, float]:
+        noise = {}
+        for name in self._sensors:
+            tag, values = self._config.inputs[name], self._nominal.run[name]
+            span = tag.range[1] - tag.range[0] if tag.range else float(np.ptp(values))
+            if tag.type != "bool" and span and not self._config.plants[name].noise:
+                noise[name] = float(f"{NOISE * span:.3g}")
+        return noise
+
+    def _sensor_faults(self, sensor: str) -> Iterator[Verdict]:
+        symptoms = self._symptoms
+        for fault, word in (("dropout", "gone"), ("freeze", "frozen")):
+            start, end = self._spell()
+            trial = self._with_fault(sensor, {start: fault, end: "none"}, self._longer)
+            found = symptoms.not_safe(trial, start, end) if fault == "dropout" else None
+            name = f"{sensor} {word} from {start:g} to {end:g} s"
+            yield self._verdict(name, trial, found or symptoms.stays_off(trial))
+        lasting = [("dropout", "gone", self._moment())]
+        lasting += [("freeze", "frozen", start) for start in symptoms.worst_moments(sensor)]
+        for fault, word, start in lasting:
+            trial = self._with_fault(sensor, {start: fault}, self._longer)
+            found = symptoms.runs_blind(trial, sensor, fault)
+            if found and found.is_left_to_a_person:
+                self._note(found.message)
+                found = None
+            yield self._verdict(f"{sensor} {word} for good at {start:g} s", trial, found)
+
+    def _with_fault(self, sensor: str, changes: dict[float, str], duration: float) -> Trial:
+        faults = [Event(at=at, set=f"plant.{sensor}.fault", to=to) for at, to in changes.items()]
+        return Trial(self._config, duration, events=[*self._config.scenario.events, *faults])
+
+    def _lost(self, device: str) -> Verdict:
+        start, end = self._spell()
+        outage = Outage(at=start, duration=round(end - start, 6), device=device)
+        trial = Trial(self._config, self._longer, outages=[outage])
+        outputs = [name for name, tag in self._config.outputs.items() if tag.device == device]
+        if outputs and not self._config.devices[device].settings.watchdog:
+            self._note(
+                f"while device {device} is lost, nothing makes {', '.join(outputs)} safe. "
+                "If it has a watchdog of its own, give it watchdog and heartbeat"
+            )
+        found = self._symptoms.not_safe(trial, start, end) or self._symptoms.stays_off(trial)
+        return self._verdict(f"device {device} lost from {start:g} to {end:g} s", trial, found)
+
+    def _ended_well(self, name: str, trial: Trial) -> Verdict:
+        expect = self._config.scenario.expect
+        swings = self._symptoms.oscillates(trial)
+        recording = Recording.of(trial.run, paths_needed(expect), self._duration)
+        failed = [v for v in judge(trial.config, recording) if v.outcome == "failed"]
+        if swings or not failed:
+            return self._verdict(name, trial, swings)
+        message = "; ".join(f"line {v.line}, {v.name}: {v.message}" for v in failed)
+        text = trial.text(self._duration, expect)
+        return replace(failed[0], name=name, message=message, scenario=text)
+
+    def _verdict(self, name: str, trial: Trial, found: Symptom | None) -> Verdict:
+        found = found or self._symptoms.out_of_range(trial)
+        if found is None:
+            return Verdict(name, "passed")
+        text = trial.text(trial.time, [found.witness])
+        when = found.witness.window(trial.time)[0]
+        return Verdict(name, "failed", found.message, time=when, scenario=text)
+
+    def _moment(self) -> float:
+        period = self._config.period
+        return round(round(self._random.uniform(0.1, 0.7) * self._duration / period) * period, 6)
+
+    def _spell(self) -> tuple[float, float]:
+        start = self._moment()
+        length = max(_FAULT_SHARE * self._duration, 10.0, 10 * self._config.period)
+        return start, round(start + min(length, 0.3 * self._duration), 6)
+
+    def _note(self, text: str) -> None:
+        if text not in self.unguarded:
+            self.unguarded.append(text)
