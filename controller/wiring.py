@@ -71,6 +71,14 @@ class Wiring:
         """The inputs from which a signal is worked out. For use in `Block.connect`."""
         return [self.signals[name] for name in self._inputs_behind.get(self.owners[source], ())]
 
+    def described(self) -> list[tuple[str, str, str, bool]]:
+        """Each wire's source, consumer and key, and whether the consumer reports back on it."""
+        rows = []
+        for consumer, source, location, _ in self.wires:
+            key, source = ".".join(map(str, location[2:])), self.aliases.get(source, source)
+            rows.append((source, consumer, key, f"{consumer}.{key}" in self.links.get(source, ())))
+        return rows
+
     def trace(self, order: list[str]) -> None:
         """Find the inputs behind each part."""
         sources: defaultdict[str, list[str]] = defaultdict(list)

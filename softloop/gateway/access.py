@@ -4,7 +4,7 @@ import hashlib
 import secrets
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 from controller.errors import BadInput
@@ -45,39 +45,67 @@ class TooManyFailures(Exception):
         self.seconds = seconds
 
 
-class Logins:
-    """After a few failures an address must wait, twice as long after each further one.
+class _Failures:
+    """Recent failures by key. After a few there is a wait, twice as long after each further one."""
 
-    Counting by address, not by name, keeps a guesser from locking an operator out.
+    def __init__(self) -> None:
+        self._counts: OrderedDict[Hashable, tuple[int, float]] = OrderedDict()
+
+    def count(self, key: Hashable) -> int:
+        count, last = self._counts.get(key, (0, 0.0))
+        return 0 if time.monotonic() - last > _FORGIVEN_AFTER else count
+
+    def add(self, key: Hashable) -> None:
+        self._counts[key] = self.count(key) + 1, time.monotonic()
+        self._counts.move_to_end(key)
+        if len(self._counts) > _REMEMBERED:
+            self._counts.popitem(last=False)
+
+    def check(self, key: Hashable) -> None:
+        if (count := self.count(key)) >= FREE_FAILURES:
+            wait = min(2.0 ** min(count - FREE_FAILURES + 1, 10), _LONGEST_WAIT)
+            if (left := self._counts[key][1] + wait - time.monotonic()) > 0:
+                raise TooManyFailures(max(left, 1.0))
+
+
+class Logins:
+    """Slows down guessing by address, so that a guesser elsewhere cannot lock an operator out.
+
+    The same wrong password again is no new guess: such a poller waits by itself. Whoever is logged
+    in passes while the address waits, unless the guesses are at that very name.
     """
 
     def __init__(self, users: Users, report: Callable[[str, str, str], None]) -> None:
-        self._users, self._report = users, report
-        self._failures: OrderedDict[str, tuple[int, float]] = OrderedDict()
+        self._users, self.report = users, report  # event, who and reason, for the audit log
+        self._by_address, self._by_name, self._repeats = _Failures(), _Failures(), _Failures()
         self._key = secrets.token_bytes(16)
         self._proven: dict[str, bytes] = {}
 
     def log_in(self, name: str, password: str, protocol: str, address: str) -> User | None:
-        count, last = self._failures.get(address, (0, 0.0))
-        since = time.monotonic() - last
-        if count >= FREE_FAILURES and (wait := _wait_after(count) - since) > 0:
-            raise TooManyFailures(max(wait, 1.0))
         stored = self._entry(name).get("hash")
         user = User(name[:64], f"{protocol} {address}", lambda: self._role(name, stored))
         # HTTP sends the password with each request, and scrypt is slow on purpose.
-        secret = f"{stored} {password}".encode(errors="replace")
+        secret = repr((name, stored, password)).encode(errors="replace")
         proof = hashlib.blake2b(secret, key=self._key).digest()
-        if secrets.compare_digest(self._proven.get(name, b""), proof):
+        is_proven = secrets.compare_digest(self._proven.get(name, b""), proof)
+        attempt, target = (address, proof), (address, name)
+        is_repeat = bool(self._repeats.count(attempt)) and not is_proven
+        if is_repeat:
+            self._repeats.check(attempt)
+        elif name not in self._proven or self._by_name.count(target) >= FREE_FAILURES:
+            self._by_address.check(address)
+        elif not is_proven:
+            self._by_name.add(target)  # passing tells right from wrong, so it has only a few tries
+        if is_proven:
             return user
         if self._verify(name, password):
             self._proven[name] = proof
-            self._report("login", str(user), "")
+            self.report("login", str(user), "")
             return user
-        self._failures.pop(address, None)
-        self._failures[address] = (1 if since > _FORGIVEN_AFTER else count + 1), time.monotonic()
-        if len(self._failures) > _REMEMBERED:
-            self._failures.popitem(last=False)
-        self._report("failed login", str(user), "wrong name or password")
+        self._repeats.add(attempt)
+        if not is_repeat:
+            self._by_address.add(address)
+        self.report("failed login", str(user), "wrong name or password")
         return None
 
     def _role(self, name: str, stored: str | None) -> str | None:
@@ -96,7 +124,3 @@ class Logins:
             return self._users.all().get(name, {})
         except (BadInput, OSError):
             return {}
-
-
-def _wait_after(failures: int) -> float:
-    return min(2.0 ** min(failures - FREE_FAILURES + 1, 10), _LONGEST_WAIT)

@@ -73,7 +73,7 @@ class Autotuner:
         hub.on.layout.append(lambda: self._interrupt(None, "aborted: restart"))
 
     def status(self, loop: str) -> dict[str, Any]:
-        self._settings(loop)
+        self.settings_of(loop)
         if (session := self._sessions.get(loop)) is None:
             return {"loop": loop, "state": "idle", "message": "", "loops": [], "prediction": None}
         return {
@@ -84,9 +84,22 @@ class Autotuner:
             "prediction": session.prediction,
         }
 
+    def latest_proposal(self, loop: str) -> Any:
+        """What the latest test of a loop found, if that holds for the inner loops' gains now."""
+        self.settings_of(loop)
+        for session in reversed(self._sessions.values()):
+            for stage, proposal in enumerate(session.proposals):
+                if proposal.loop != loop:
+                    continue
+                if stage and session.state != "accepted":
+                    cause = "counts on the new gains of its inner loop: accept the autotune first"
+                    raise Refused("state", f"the model of {loop} {cause}")
+                return proposal
+        raise Refused("state", f"no autotune has tested {loop} yet")
+
     async def act(self, action: str, loop: str, options: object, user: User) -> None:
         user.check_may("operator" if action == "abort" else "engineer", f"autotune {action}")
-        self._settings(loop)
+        self.settings_of(loop)
         session = self._sessions.get(loop)
         needed = {
             "abort": ("running",),
@@ -106,7 +119,7 @@ class Autotuner:
         else:
             await self._apply(session, action == "accept", user)
 
-    def _settings(self, loop: str) -> PidSettings:
+    def settings_of(self, loop: str) -> PidSettings:
         pids = {n: b for n, b in self._hub.config.blocks.items() if isinstance(b, PidSettings)}
         if loop not in pids:
             raise Refused("unknown", f'no pid block named "{loop[:70]}".{did_you_mean(loop, pids)}')
@@ -125,11 +138,11 @@ class Autotuner:
                 raise Refused("state", f"{loops[0]} drives several loops: tune each alone")
             loops.insert(0, inner[0])
         for name in loops:
-            if self._settings(name).schedule:
+            if self.settings_of(name).schedule:
                 raise Refused(
                     "state", f"{name} has a schedule: use identify and tune at each point"
                 )
-            if self._settings(name).smith and options.controller == "pid":
+            if self.settings_of(name).smith and options.controller == "pid":
                 raise Refused("state", f"{name} has a predictor, which is tuned as a PI")
             if any(s.state == "running" and name in s.loops for s in self._sessions.values()):
                 raise Refused("state", f"{name} is being tuned already")
@@ -148,6 +161,7 @@ class Autotuner:
             or self._default_deviation(name)
             for name in loops
         ]
+        self._sessions.pop(loop, None)  # so that the latest comes last
         session = self._sessions[loop] = Session(loops, options, amplitude, deviations, str(user))
         session.task = asyncio.create_task(self._lead(session))
 
@@ -215,7 +229,7 @@ class Autotuner:
                 options.ms,
                 controller=options.controller,
                 allow_reverse=options.allow_reverse,
-                wait=config.sample_time(self._settings(loop).pv) - config.period,
+                wait=config.sample_time(self.settings_of(loop).pv) - config.period,
             )
             has_load = bool(proposal.report["loads"])
             is_last = attempt > 1 and not (has_load and proposal.report["trust"] != "good")
@@ -232,7 +246,9 @@ class Autotuner:
             now = self._number(f"{name}.pv")
             low, high = self._hub.points[f"{name}.pv"].range or (-np.inf, np.inf)
             limits = [max(now - deviation, min(low, now)), min(now + deviation, max(high, now))]
-            watched.insert(0 if name == loop else len(watched), [self._settings(name).pv, *limits])
+            watched.insert(
+                0 if name == loop else len(watched), [self.settings_of(name).pv, *limits]
+            )
         return watched
 
     async def _test(

@@ -40,6 +40,10 @@ class Feed:
     def pid(self) -> int | None:
         return self._layout.details.get("pid")
 
+    @property
+    def details(self) -> messages.Details:
+        return self._layout.details
+
     def start(self) -> None:
         self._look()
         self._link.listen(self._receive)

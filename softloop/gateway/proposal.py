@@ -1,7 +1,8 @@
 """From the samples of a test to proposed gains and their predicted response. Runs in a thread."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from softloop.identification.fit import Identification, fit_model
 from softloop.identification.verdict import UNSTABLE_PLANT
 from softloop.simulation import simulate
 from softloop.tuning.control_law import as_polled, loop_margins
+from softloop.tuning.terminal import toml_keys
 
 _PREDICTED_SCANS = 3000
 _SHOWN_POINTS = 300
@@ -38,9 +40,12 @@ class Proposal:
     report: dict[str, Any]
     refusal: str | None
     is_worth_repeating: bool
+    samples: NDArray[np.float64] = field(repr=False, compare=False)
+    fit: Identification = field(repr=False, compare=False)
+    designer: Designer = field(repr=False, compare=False)
 
     def writes(self, accept: bool) -> dict[str, float]:
-        return _writes(self.old, self.new) if accept else _writes(self.new, self.old)
+        return writes_between(self.old, self.new) if accept else writes_between(self.new, self.old)
 
 
 def gains(settings: PidSettings) -> dict[str, float]:
@@ -60,17 +65,9 @@ def propose(
     wait: float = 0.0,
 ) -> Proposal:
     """`samples` has the columns time, plant input and measurement. The rule is SIMC at `ms`."""
-    fit = _fit(samples)
+    fit = fit_for_tuning(samples)
     through = inner.closed if inner else TransferFunction([1])
-    least = min((fit.time_constant or np.inf) / 20, 5 * period)  # or noise would drive the valve
-    designer = Designer(
-        old,
-        fit.model.with_delay(max(fit.dead_time, period, least)) * through,
-        [model * through for model in fit.allowed],
-        0.0 if inner else period,
-        ms,
-        wait,
-    )
+    designer = designer_for(fit, old, through, period, 0.0 if inner else period, ms)
     design, refusal, warnings = Design(old, through), None, [*fit.warnings]
     try:
         _check(fit, old, allow_reverse)
@@ -85,7 +82,7 @@ def propose(
         **{key: getattr(fit, key) for key in ("trust", "reason", "advice", "loads")},
         "old": gains(old),
         "proposed": gains(new),
-        "changes": {key: [_stated(old)[key], to] for key, to in _writes(old, new).items()},
+        "changes": {key: [_stated(old)[key], to] for key, to in writes_between(old, new).items()},
         "margins": asdict(
             loop_margins(as_polled(new, wait), fit.model * through, designer.sample_time)
         ),
@@ -94,7 +91,22 @@ def propose(
     }
     is_upset = bool(fit.loads) or fit.trust != "good"
     is_worth_repeating = is_upset and not fit.reason.startswith(UNSTABLE_PLANT)
-    return Proposal(loop, fit.model, design.closed, old, new, report, refusal, is_worth_repeating)
+    outcome = report, refusal, is_worth_repeating
+    return Proposal(loop, fit.model, design.closed, old, new, *outcome, samples, fit, designer)
+
+
+def designer_for(
+    fit: Identification,
+    old: PidSettings,
+    through: TransferFunction,
+    period: float,
+    sample_time: float,
+    ms: float,
+) -> Designer:
+    """`through` is the closed inner loop, if the fit leaves that out."""
+    least = min((fit.time_constant or np.inf) / 20, 5 * period)  # or noise would drive the valve
+    model = fit.model.with_delay(max(fit.dead_time, period, least)) * through
+    return Designer(old, model, [other * through for other in fit.allowed], sample_time, ms)
 
 
 def _stated(settings: PidSettings) -> dict[str, float]:
@@ -102,7 +114,7 @@ def _stated(settings: PidSettings) -> dict[str, float]:
     return settings.gain_values() | {"derivative_filter": settings.derivative_filter or 0.0}
 
 
-def _writes(now: PidSettings, wanted: PidSettings) -> dict[str, float]:
+def writes_between(now: PidSettings, wanted: PidSettings) -> dict[str, float]:
     """What takes a loop from one tuning to another."""
     keys = IDEAL_KEYS if wanted.gains.kp else PARALLEL_KEYS
     has_new_filter = now.derivative_filter != wanted.derivative_filter
@@ -112,7 +124,7 @@ def _writes(now: PidSettings, wanted: PidSettings) -> dict[str, float]:
 def upset(samples: NDArray[np.float64]) -> tuple[bool, str]:
     """For a test that ended at a limit: whether a load took it there, and any other cause."""
     try:
-        fit = _fit(samples)
+        fit = fit_for_tuning(samples)
     except BadInput:
         return False, ""
     if fit.reason.startswith(UNSTABLE_PLANT):
@@ -120,12 +132,14 @@ def upset(samples: NDArray[np.float64]) -> tuple[bool, str]:
     return bool(np.ptp(fit.disturbance) > 0.15 * np.ptp(samples[:, 2])), ""
 
 
-def _fit(samples: NDArray[np.float64]) -> Identification:
+def fit_for_tuning(samples: NDArray[np.float64], **known: Any) -> Identification:
+    """`known` holds further arguments of `fit_model`."""
     time, moves, readings = samples.T
-    fit = fit_model(time, moves, readings, for_feedback=True)
+    fitted = partial(fit_model, time, moves, readings, for_feedback=True, **known)
+    fit = fitted()
     if not fit.model.integrators and (fit.time_constant or 0.0) > 3 * np.ptp(time):
         # So short a test shows only the slope, and that is all that the gains depend on.
-        return fit_model(time, moves, readings, kind=_AS_INTEGRATOR[fit.kind], for_feedback=True)
+        return fitted(kind=_AS_INTEGRATOR[fit.kind])
     return fit
 
 
@@ -203,19 +217,19 @@ def _cascade_file(
             "type": "pid",
             "pv": f"y{index}",
             "setpoint": f"c{index + 1}" if index + 1 < len(proposals) else 1.0,
-            "b": settings.b,
-            "derivative_filter": settings.filter_time(settings.gains),
-            **settings.gains._asdict(),
+            **law_keys(settings),
         }
-        if smith := settings.smith:
-            keys = {key: getattr(smith, key) for key in ("form", "filter_time")}
-            keys |= {"model": smith.model, "reference_filter": smith.reference_filter}
-            tables[f"blocks.c{index}.smith"] = {
-                key: str(value) if isinstance(value, TransferFunction) else value
-                for key, value in keys.items()
-                if value is not None
-            }
-    return "".join(
-        f"[{name}]\n" + "".join(f"{key} = {value!r}\n" for key, value in table.items())
-        for name, table in tables.items()
-    )
+    return "".join(f"[{name}]\n{toml_keys(table)}\n" for name, table in tables.items())
+
+
+def law_keys(settings: PidSettings) -> dict[str, Any]:
+    """The keys of a block with the same linear law, without its wiring and limits."""
+    keys: dict[str, Any] = {"b": settings.b, "c": settings.c, **settings.gains._asdict()}
+    keys["derivative_filter"] = settings.filter_time(settings.gains)
+    if smith := settings.smith:
+        keys["smith"] = {
+            key: str(value) if isinstance(value, TransferFunction) else value
+            for key in ("form", "filter_time", "model", "reference_filter")
+            if (value := getattr(smith, key)) is not None
+        }
+    return keys

@@ -136,6 +136,7 @@ class ScanProcess:
             program.apply,
             text=config.text,
             file_tuning=program.file_tuning,
+            wires=program.wiring.described(),
             scan=self._identity,
             generation=self.parent.start.generation,
             pid=os.getpid(),

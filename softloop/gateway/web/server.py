@@ -14,7 +14,9 @@ from softloop.config.sections import ServerSettings
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import add_headers, gate
 from softloop.gateway.web.past import PastRoutes
+from softloop.gateway.web.tuner import TunerRoutes
 from softloop.gateway.web.values import ValueRoutes
+from softloop.gateway.web.wiring import WiringRoutes
 from softloop.runtime.tasks import Tasks
 
 MAX_BODY = 65_536
@@ -31,6 +33,7 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     app = web.Application(client_max_size=MAX_BODY, middlewares=[gate(settings, services.logins)])
     app.on_response_prepare.append(add_headers)
     app.add_routes([*ValueRoutes(services).routes(), *PastRoutes(services).routes(), *_page()])
+    app.add_routes([*WiringRoutes(services).routes(), *TunerRoutes(services).routes()])
     runner = web.AppRunner(app, access_log=None, keepalive_timeout=30)
     await runner.setup()
     tls = await asyncio.to_thread(_tls, services, settings) if settings.needs_login else None

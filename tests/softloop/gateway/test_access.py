@@ -45,7 +45,7 @@ async def opcua_client(controller, name, encrypted=True):
     return client
 
 
-def https(controller, name, method="GET", path="level", value=None, password=PASSWORD):
+def https(controller, name, method="GET", path="level", value=None, password=PASSWORD, route=None):
     trust = ssl.create_default_context(
         cafile=controller.state / "certificates/server/certificate.pem"
     )
@@ -53,7 +53,10 @@ def https(controller, name, method="GET", path="level", value=None, password=PAS
     login = {"Authorization": "Basic " + base64.b64encode(f"{name}:{password}".encode()).decode()}
     try:
         connection.request(
-            method, f"/api/values/{path}", json.dumps({"value": value}), login if name else {}
+            method,
+            route or f"/api/values/{path}",
+            json.dumps({"value": value}),
+            login if name else {},
         )
         return connection.getresponse().status
     finally:
@@ -127,6 +130,11 @@ async def test_client_certificates_are_validated_and_can_be_limited_to_trusted_o
         assert await client.get_node("ns=2;s=level").read_value() > 0
 
 
+@pytest.mark.parametrize("action", ["fit", "design", "apply", "revert", "save"])
+def test_the_tuner_is_for_engineers(controller, action):
+    assert https(controller, "otto", "POST", route=f"/api/tuner/flow_loop/{action}") == 403
+
+
 def test_secrets_are_for_their_owner_only_and_no_password_is_stored(controller):
     for name in ("users.json", "certificates/server/private_key.pem", "run.json"):
         assert (controller.state / name).stat().st_mode & 0o077 == 0
@@ -185,3 +193,34 @@ def test_the_wait_doubles_and_holds_only_for_the_guessing_address(tmp_path, monk
             waits.append(refusal.seconds)
             now[0] += refusal.seconds
     assert waits == [2, 4, 8, 16, 32, 60, 60]
+
+
+@pytest.mark.parametrize(
+    "guesses", [[("otto", "old")] * 9, [("robot", str(number)) for number in range(9)]]
+)
+def test_a_poller_with_a_wrong_password_locks_out_nobody_who_is_logged_in(tmp_path, guesses):
+    users = Users(tmp_path / "users.json")
+    users.add("otto", PASSWORD, "operator")
+    logins = Logins(users, lambda *_: None)
+    assert logins.log_in("otto", PASSWORD, "HTTP", "a")
+    waits = 0
+    for guess in guesses:
+        try:
+            assert logins.log_in(*guess, "HTTP", "a") is None
+        except TooManyFailures:
+            waits += 1
+        assert logins.log_in("otto", PASSWORD, "HTTP", "a")
+    assert waits
+
+
+def test_being_logged_in_does_not_make_a_password_quicker_to_guess(tmp_path, monkeypatch):
+    users = Users(tmp_path / "users.json")
+    users.add("otto", PASSWORD, "operator")
+    logins = Logins(users, lambda *_: None)
+    monkeypatch.setattr("softloop.gateway.access.time.monotonic", lambda: 10_000.0)
+    assert logins.log_in("otto", PASSWORD, "HTTP", "b")
+    for guess in "123":
+        assert logins.log_in("otto", guess, "HTTP", "a") is None
+    for guess in ("4", PASSWORD):
+        with pytest.raises(TooManyFailures):
+            logins.log_in("otto", guess, "HTTP", "a")

@@ -1,44 +1,28 @@
 """The operator page in a real browser."""
 
 import re
-import shutil
 import signal
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests.support import Controller, require, tank_cascade
+from tests.softloop.gateway.pages import chromium, enter, opened, wait_on
+from tests.support import Controller, tank_cascade
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 ALARM = (
     f'[blocks.high]\ntype = "alarm"\ninput = "level"\nhigh = 58\ndescription = "{HOSTILE} high"\n'
 )
-FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
 @pytest.fixture
 def page():
-    require(shutil.which("chromium"), "chromium is not installed")
-    expect.set_options(timeout=60_000)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
-        page, errors = browser.new_page(), []
-        page.set_default_timeout(60_000)
-        page.on("pageerror", lambda error: errors.append(error))
-        yield page
-        browser.close()
-    assert not errors
-
-
-def enter(page, path, text):
-    field = page.locator(f'[id="field-{path}"]')
-    field.fill(text)
-    field.press("Enter")
+    with chromium() as browser, opened(browser, "about:blank") as blank:
+        yield blank
 
 
 def chart_has(page, condition):
-    while not page.locator('[data-chart="level_loop"]').evaluate(f"box => {condition}"):
-        page.wait_for_timeout(100)
+    wait_on(page.locator('[data-chart="level_loop"]'), f"box => {condition}")
 
 
 def test_an_operator_tunes_is_refused_acknowledges_and_loses_the_link(tmp_path, page):
@@ -93,6 +77,7 @@ def test_autotune_is_started_compared_accepted_and_reverted(tmp_path, page):
         tmp_path, tank_cascade(speed=3).split("[scenario]")[0], "--emulate"
     ) as controller:
         page.goto(controller.page)
+        expect(page.get_by_role("article", name="flow_loop")).to_be_in_viewport(ratio=1)
         page.get_by_role("article", name="flow_loop").get_by_role("button", name="Autotune").click()
         dialog = page.get_by_role("dialog")
         moves = dialog.get_by_label("Output of flow_loop moves by ± (%, range 0 to 100)")
@@ -105,3 +90,8 @@ def test_autotune_is_started_compared_accepted_and_reverted(tmp_path, page):
         assert controller.get("flow_loop.kc") != 1.5
         dialog.get_by_role("button", name="Revert").click()
         controller.wait_for("flow_loop.kc", 1.5)
+
+        dialog.get_by_role("link", name="tuner").click()
+        page.get_by_role("button", name="Use the last autotune").click()
+        expect(page.locator('[data-curves="Autotune"]')).to_be_visible()
+        expect(page.get_by_role("button", name="Apply")).to_be_enabled()

@@ -1,8 +1,10 @@
-// The autotune dialog: start, watch, compare, then accept or revert.
+// Autotune: start, watch, compare, then accept or revert. It stands below the trend and covers nothing.
 
-import { PENS, axis, chart } from "./charts.js";
-import { link, request } from "./link.js";
-import { el, format, parseNumber, pointOf, refusalBox, setText } from "./widgets.js";
+import { addressOf } from "./address.js";
+import { PENS, curves } from "./charts.js";
+import { button, el, fill, refusalBox, setText, tableRow, watch } from "./dom.js";
+import { capital, format, parseNumber, sentence } from "./format.js";
+import { link, mayWrite, pointOf, request } from "./link.js";
 
 const OFFERED = {
   start: ["idle", "proposed", "accepted", "reverted", "aborted"],
@@ -11,8 +13,7 @@ const OFFERED = {
   revert: ["accepted"],
 };
 
-export function openAutotune(loop) {
-  const dialog = document.getElementById("autotune");
+export function autotune(loop) {
   const route = `/api/autotune/${encodeURIComponent(loop)}`;
   const [refusal, attempt] = refusalBox();
   const method = el("select", {}, el("option", {}, "step"), el("option", {}, "relay"));
@@ -23,7 +24,7 @@ export function openAutotune(loop) {
   const deviation = amount("Measurement stays within", `${loop}.pv`, pointOf(`${loop}.pv`).range, 0.2);
   const numbers = { amplitude: amplitude.control, deviation: deviation.control };
   const [message, results] = [el("p", { role: "status" }), el("div")];
-  let plot, shownResults;
+  let shownResults;
 
   function options() {
     const given = Object.entries(numbers).filter(([, input]) => input.value.trim());
@@ -38,36 +39,30 @@ export function openAutotune(loop) {
 
   const buttons = Object.keys(OFFERED).map((action) => {
     const act = async () => show(await request("POST", `${route}/${action}`, action === "start" ? options() : {}));
-    const label = action[0].toUpperCase() + action.slice(1);
-    return el(action === "accept" ? "button.primary" : "button", { name: action, hidden: true, onclick: () => attempt(act) }, label);
+    const node = button(capital(action), () => attempt(act), { name: action, hidden: true, className: action === "accept" ? "primary" : "" });
+    return watch(node, () => (node.disabled = !mayWrite(action === "abort" ? "operator" : "engineer")));
   });
 
   function show(status) {
-    for (const button of buttons) button.hidden = !OFFERED[button.name].includes(status.state);
-    setText(message, status.message && status.message[0].toUpperCase() + status.message.slice(1) + ".");
+    for (const node of buttons) node.hidden = !OFFERED[node.name].includes(status.state);
+    setText(message, sentence(status.message));
     const key = JSON.stringify([status.loops, Boolean(status.prediction)]);
     if (key === shownResults) return;
     shownResults = key;
-    plot?.destroy();
-    const box = el("div.chart");
-    results.replaceChildren(...(status.loops.length ? gainsTable(status.loops) : []), box);
-    plot = status.prediction && predictionChart(box, status.prediction);
+    const further = el("p.note", {}, "To choose between fast and robust, use this test's model in the ", el("a", { href: addressOf(loop, "tuner") }, "tuner"), ".");
+    fill(results, ...(status.loops.length ? [...gainsTable(status.loops), further] : []), status.prediction && predictionChart(status.prediction));
   }
 
   const poll = () => request("GET", route).then(show, (error) => setText(message, error.message));
   const timer = setInterval(poll, 500);
-  dialog.onclose = () => {
-    clearInterval(timer);
-    plot?.destroy();
-  };
-  dialog.replaceChildren(
-    el("div.spread", {}, el("h2", {}, `Autotune ${loop}`), el("button", { onclick: () => dialog.close() }, "Close")),
-    el("p.note", {}, "The test moves the real output, inner loop first, and goes on if you close this. No gain changes until you accept."),
+  const dialog = el(
+    "dialog.autotune", { open: true, "aria-label": `Autotune ${loop}` },
+    el("p.note", {}, "The test moves the real output, inner loop first, and goes on if you leave this view. No gain changes until you accept."),
     el("div.options", {}, amplitude, deviation, el("label", {}, "Test", method), el("label", {}, "Controller", controller), el("label.check", {}, allowReverse, "May reverse the loop's action")),
-    message, results, el("div.toolbar", {}, ...buttons), refusal,
+    el("div.toolbar", {}, ...buttons, message), refusal, results,
   );
-  dialog.showModal();
   poll();
+  return watch(dialog, () => {}, () => clearInterval(timer));
 }
 
 // The loop whose output the test moves.
@@ -91,14 +86,13 @@ function amount(text, path, range, share) {
 }
 
 function gainsTable(loops) {
-  const row = (tag, cells) => el("tr", {}, ...cells.map((text) => el(tag, {}, text)));
   const tuned = loops.filter((loop) => loop.worst_ms !== null);
   const keys = [...new Set(tuned.flatMap((loop) => Object.keys(loop.changes)))];
   const heading = (key) => (key.startsWith("k") ? key : `${key.replace("_", " ")} (s)`);
   const change = (pair) => pair?.map((value) => format(value || null)).join(" → ") ?? "";
   const rows = tuned.map((loop) =>
-    row("td", [loop.loop, ...keys.map((key) => change(loop.changes[key])), loop.margins.ms?.toFixed(2), loop.worst_ms.toFixed(2)]));
-  const table = el("table.gains", {}, row("th", ["Loop", ...keys.map(heading), "Ms", "Worst Ms"]), ...rows);
+    tableRow("td", [loop.loop, ...keys.map((key) => change(loop.changes[key])), loop.margins.ms?.toFixed(2), loop.worst_ms.toFixed(2)]));
+  const table = el("table.list", {}, tableRow("th", ["Loop", ...keys.map(heading), "Ms", "Worst Ms"]), ...rows);
   const notes = loops.flatMap((loop) => [
     `${loop.loop}: ${loop.model}, fit ${loop.fit_percent.toFixed(0)} %, ${loop.trust}`,
     ...(tuned.includes(loop) ? loop.warnings : []),
@@ -106,12 +100,5 @@ function gainsTable(loops) {
   return [...(rows.length ? [table] : []), ...notes.map((text) => el("p.note", {}, text))];
 }
 
-function predictionChart(box, { time, old, proposed }) {
-  const value = (_, number) => (number === null ? "" : format(number));
-  return chart(box, {
-    height: 220,
-    series: [{ label: "Predicted setpoint step, s", value }, { label: "old", value, ...PENS.output }, { label: "proposed", value, ...PENS.measurement }],
-    scales: { x: { time: false } },
-    axes: [axis({ size: 28 }), axis()],
-  }, [time, old, proposed]);
-}
+const predictionChart = ({ time, old, proposed }) =>
+  curves("Predicted setpoint step", time, [{ label: "old", values: old, ...PENS.output }, { label: "proposed", values: proposed, ...PENS.measurement }]);

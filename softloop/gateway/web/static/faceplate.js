@@ -1,84 +1,112 @@
-// One loop at a glance: measurement, setpoint, output, mode, limits, links and gains.
+// A pid or mpc block at a glance: measurement, setpoint, output, mode, limits, links and gains.
 
-import { openAutotune } from "./autotune.js";
-import { link, mayWrite } from "./link.js";
-import { command, details, el, field, pointOf, reading, refusalBox, setText, watch } from "./widgets.js";
+import { addressOf, linkTo } from "./address.js";
+import { autotune } from "./autotune.js";
+import { bar } from "./bar.js";
+import { frame } from "./block_plain.js";
+import { button, el, liveText, refusalBox, setData, setText, watch } from "./dom.js";
+import { details, field, reading, switches } from "./fields.js";
+import { capital } from "./format.js";
+import { blockOf, link, mayWrite, ownerOf, pointOf } from "./link.js";
+import { flags, obstacles } from "./status.js";
+import { tuner } from "./tuner.js";
+import { downstream, wiresFrom } from "./wiring.js";
 
-const LIMITS = { high: "At high limit", low: "At low limit", held: "Held", "not in use": "Tracking" };
 const GAINS = {
   kc: "Gain kc", ti: "Integral time ti", td: "Derivative time td",
   move_weight: "Move weight", robustness: "Robustness",
 };
 const MARGINS = ["stable", "gain_margin", "phase_margin", "delay_margin", "ms", "mt"];
 
-export function faceplate(name, block) {
+const reader = (name) => (key) => link.values[`${name}.${key}`];
+const isWired = (name) => typeof blockOf(name).setpoint === "string";
+const warning = (text) => ({ text, level: "warning" });
+
+export const loops = (name) => [{ title: name, pv: `${name}.pv`, setpoint: `${name}.setpoint`, output: `${name}.output`, mode: `${name}.mode` }];
+
+export const state = (name) => reader(name)("mode") ?? "";
+
+export const tools = (name) =>
+  blockOf(name).type === "pid" ? { tuner: { title: "Tuner", build: tuner }, autotune: { title: "Autotune", build: autotune } } : {};
+
+export function conditions(name) {
+  const now = reader(name);
+  return [
+    now("pv") === null ? { ...warning("Bad measurement"), alarm: `${blockOf(name).pv}.alarm` } : now("output") === null && warning("Bad input"),
+    now("mode") === "manual" && warning("Manual"),
+    now("mode") === "auto" && isWired(name) && warning("Cascade open"),
+    now("test") === "running" && warning("Under test"),
+    now("fallback") && warning("Fallback PI"),
+    now("tracking") && { text: "Tracking", level: "note" },
+    limit(name),
+  ].filter(Boolean);
+}
+
+// The path `limit` says only that the loop cannot go further; the cause may lie anywhere downstream.
+function limit(name) {
+  const now = reader(name), side = now("limit");
+  if (side === "none" || obstacles(name).length) return null;
+  if (side === "held") return warning("Held");
+  if (side === "not in use") return warning("Not in use");
+  if (isAtEnd(name, side)) return warning(`At ${side} limit`);
+  const parts = downstream(name).map((wire) => wire.consumer);
+  const culprit = parts.find((part) => isAtEnd(part, "high") || isAtEnd(part, "low"));
+  if (culprit) return warning(`Limited by ${culprit}`);
+  return now("rate_limit") ? { text: "At rate limit", level: "note" } : warning(`Cannot go ${side}er`);
+}
+
+function isAtEnd(name, side) {
+  const range = pointOf(name)?.range, value = link.values[name];
+  const ends = [link.values[`${name}.limits.${side}`], range?.[Number(side === "high")]];
+  const margin = range ? (range[1] - range[0]) / 200 : 0;
+  return typeof value === "number" && ends.some((end) => (side === "high" ? value >= end - margin : value <= end + margin));
+}
+
+export function obstacle({ consumer }) {
+  const mode = reader(consumer)("mode");
+  return mode && mode !== "cascade" ? { ...warning(`${consumer} is in ${mode}`), brief: "not in use" } : null;
+}
+
+export function panel(name) {
+  const block = blockOf(name), now = reader(name);
   const at = (key) => `${name}.${key}`;
-  const now = (key) => link.values[at(key)];
-  const isWired = typeof block.setpoint === "string";
   const [refusal, attempt] = refusalBox();
-
-  const modes = ["manual", "auto", ...(isWired ? ["cascade"] : [])].map((mode) => {
-    const button = command(at("mode"), mode, mode[0].toUpperCase() + mode.slice(1), attempt);
-    watch(() => button.setAttribute("aria-pressed", now("mode") === mode));
-    return button;
-  });
-
-  const driven = Object.keys(link.layout.blocks).filter((other) => link.layout.blocks[other].setpoint === name);
-  const links = el("span.note");
-  const flags = [el("span.flag"), el("span.flag")];
-  watch(() => {
-    const open = (loop) => (link.live && link.values[`${loop}.mode`] !== "cascade" ? " (open)" : "");
-    const from = isWired ? [`↳ setpoint from ${block.setpoint}${open(name)}`] : [];
-    setText(links, [...from, ...driven.map((loop) => `↓ sets ${loop}${open(loop)}`)].join("  "));
-    const isBad = link.live && now("output") === null;
-    setText(flags[0], isBad ? "Bad input" : (LIMITS[now("limit")] ?? ""));
-    setText(flags[1], now("test") === "running" ? "Under test" : now("fallback") ? "Fallback PI" : "");
-  });
-
+  const modes = ["manual", "auto", ...(isWired(name) ? ["cascade"] : [])].map((mode) => [mode, capital(mode)]);
   const measurement = reading(at("pv"), block.pv);
   measurement.classList.add("measurement");
   const gains = Object.keys(GAINS).filter((key) => pointOf(at(key)));
-  const shown = ["pv", "setpoint", "output", "mode", "limit", "test", ...gains, ...MARGINS];
-  const tune = block.type === "pid" && el("button", { onclick: () => openAutotune(name) }, "Autotune…");
-  if (tune) watch(() => (tune.disabled = !mayWrite("operator")));
+  const tool = (key, label) => watch(button(label, () => (location.hash = addressOf(name, key))), (node) => (node.disabled = !mayWrite("operator")));
 
-  return el(
-    "article.card.faceplate", { "aria-label": name },
-    el("div.spread", {}, el("h2", {}, name), el("div.group", { role: "group", "aria-label": "Mode" }, ...modes), refusal),
-    el("p.note", {}, pointOf(name).description),
-    el("div.flags", {}, links, ...flags),
+  return frame(
+    name, [switches(at("mode"), Object.fromEntries(modes), attempt, "Mode"), refusal],
+    el("div.links", {}, ...cascade(name), flags(name)),
     measurement,
     bar(at("pv"), at("setpoint")),
     field(at("setpoint"), "Setpoint", () => now("mode") !== "cascade"),
     field(at("output"), "Output", () => now("mode") === "manual"),
     bar(at("output")),
-    ...gains.map((key) => field(at(key), GAINS[key])),
+    el("div.gains", {}, ...gains.map((key) => field(at(key), GAINS[key]))),
     pointOf(at("ms")) && margins(now),
-    details("More settings", name, shown),
-    el("footer", {}, tune),
+    details("More settings", name, ["pv", "setpoint", "output", "mode", "limit", "test", ...gains, ...MARGINS]),
+    block.type === "pid" && el("footer.toolbar", {}, tool("tuner", "Tune…"), tool("autotune", "Autotune…")),
   );
 }
 
-function bar(path, markPath) {
-  const range = pointOf(path).range;
-  if (!range) return null;
-  const [fill, mark] = [el("div.fill"), el("div.mark", { hidden: true })];
-  const percent = (value) => `${100 * Math.min(Math.max((value - range[0]) / (range[1] - range[0]), 0), 1)}%`;
-  watch(() => {
-    fill.style.width = percent(link.values[path] ?? range[0]);
-    mark.hidden = typeof link.values[markPath] !== "number";
-    if (!mark.hidden) mark.style.left = percent(link.values[markPath]);
-  });
-  return el("div.bar", { "aria-hidden": true }, fill, mark);
+function cascade(name) {
+  const open = (loop) => liveText("span", () => (link.live && state(loop) !== "cascade" ? " (open)" : ""));
+  const source = blockOf(name).setpoint;
+  const inner = wiresFrom(name).filter((wire) => wire.key === "setpoint" && blockOf(wire.consumer)?.pv);
+  return [
+    isWired(name) && el("span.note", {}, "↳ setpoint from ", linkTo(ownerOf(source), source), open(name)),
+    ...inner.map(({ consumer }) => el("span.note", {}, "↓ sets ", linkTo(consumer), open(consumer))),
+  ];
 }
 
 function margins(now) {
-  const node = el("p.note.margins");
   const figure = (key, digits) => now(key)?.toFixed(digits) ?? "∞";
-  watch(() => {
+  return watch(el("p.note.margins"), (node) => {
     const text = `Ms ${figure("ms", 2)} · gain margin ${figure("gain_margin", 1)} · phase margin ${figure("phase_margin", 0)}°`;
     setText(node, !link.live || now("stable") === null ? "" : now("stable") ? text : "Unstable on its model");
-    node.classList.toggle("abnormal", now("stable") === false);
+    setData(node, "level", now("stable") === false ? "warning" : "");
   });
-  return node;
 }

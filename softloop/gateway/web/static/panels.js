@@ -1,80 +1,60 @@
-// Alarms, signals, other blocks, devices, timing and the emulator's controls.
+// Cards for inputs, outputs, the blocks that are no loops, devices, timing and the emulator.
 
-import { link } from "./link.js";
-import { command, details, el, field, format, pointOf, reading, refusalBox, setText, watch } from "./widgets.js";
+import { typeOf } from "./block_types.js";
+import { button, card, el, runWatchers, setData, setText, watch } from "./dom.js";
+import { field, reading } from "./fields.js";
+import { format } from "./format.js";
+import { link, pointOf } from "./link.js";
 
-const MOST_ROWS = 200;
+const FIRST_ROWS = 25;
+const PLANT_KEYS = { load: "Load", extra_delay: "Extra delay", gain_factor: "Gain factor", fault: "Sensor fault", spike: "Spike" };
 
-const card = (title, ...content) =>
-  content.length ? el("section.card", { "aria-label": title }, el("h2", {}, title), ...content) : null;
-
-export function alarmRows() {
-  return Object.entries(link.layout.points).filter(([, point]) => point.alarm).map(([path, point]) => {
-    const [refusal, attempt] = refusalBox();
-    const acknowledge = command(`${path}.acknowledged`, true, "Acknowledge", attempt);
-    const state = el("span");
-    const row = el("li", {}, el("strong", {}, path), el("span.text", {}, point.description), state, acknowledge, refusal);
-    watch(() => {
-      const [isActive, isNew] = [link.values[path] === true, link.values[`${path}.acknowledged`] === false];
-      const owner = path.split(".")[0];
-      const cause = link.values[`${owner}.first_cause`] ?? link.values[`${owner}.condition`];
-      setText(state, (isActive ? "Active" : "Ended") + (cause && cause !== "none" ? `: ${cause}` : ""));
-      row.hidden = !isActive && !isNew;
-      row.classList.toggle("active", isActive);
-      row.classList.toggle("new", isNew);
-      acknowledge.hidden = !isNew;
-    });
-    return row;
-  });
+// The first of a long list, and a button that says how many there are and shows the rest.
+function firstOf(names, what, build) {
+  const more = names.length > FIRST_ROWS && button(`Show all ${names.length} ${what}`, () => {
+    more.replaceWith(...names.slice(FIRST_ROWS).map((name) => build(name)));
+    runWatchers();
+  }, { className: "more" });
+  return [...names.slice(0, FIRST_ROWS).map(build), more];
 }
 
-export function panels(events) {
+// Those whose name or description holds the text.
+export function panels(text = "") {
   const { inputs, outputs, blocks, devices, plants } = link.layout;
-  const others = Object.keys(blocks).filter((name) => !blocks[name].pv).slice(0, MOST_ROWS);
+  const found = (names) => names.filter((name) => `${name} ${pointOf(name)?.description ?? ""}`.toLowerCase().includes(text.toLowerCase()));
+  const badFirst = (names) => found(names).sort((a, b) => (link.values[b] === null) - (link.values[a] === null));
+  const listed = (title, names, what, build) => names.length && card(title, ...firstOf(names, what, build));
+  const others = found(Object.keys(blocks).filter((name) => !typeOf(name).loops(name).length));
   const micro = (value) => value.toFixed(0);
   return [
-    card("Inputs and outputs", ...[...inputs, ...outputs].slice(0, MOST_ROWS).map((name) => reading(name, name))),
-    card("Blocks", ...others.flatMap((name) => otherBlock(name, blocks[name]))),
+    listed("Inputs", badFirst(inputs), "inputs", (name) => reading(name, name)),
+    listed("Outputs", badFirst(outputs), "outputs", (name) => reading(name, name)),
+    ...firstOf(others, "blocks", (name) => typeOf(name).panel(name)),
     card(
       "Devices and scan",
-      ...devices.map(device),
+      ...firstOf(found(devices), "devices", device),
       reading("system.period", "Period"),
       reading("system.missed", "Missed ticks"),
       reading("system.lateness_p50", "Lateness, median", micro),
       reading("system.lateness_p99", "Lateness, p99", micro),
     ),
-    card("Emulator", ...plants.slice(0, MOST_ROWS).map(plant)),
-    link.layout.history && card("Changes and alarms", events),
-  ].filter(Boolean);
-}
-
-function otherBlock(name, block) {
-  const [refusal, attempt] = refusalBox();
-  const main = { value: "value", profile: "state", interlock: "first_cause", on_off: "setpoint" }[block.type];
-  const path = `${name}.${main}`;
-  const reset = block.type === "interlock" && command(`${name}.reset`, true, "Reset", attempt);
-  const hasMore = Object.keys(link.layout.points).some((p) => p.startsWith(`${name}.`) && p !== path);
-  return [
-    block.type !== "value" && reading(name, name),
-    pointOf(path) && field(path, block.type === "value" ? name : `${name} ${main.replace("_", " ")}`),
-    reset && el("div.spread", {}, reset, refusal),
-    hasMore && details(`${name} settings`, name, [main, "reset"]),
+    listed("Emulator", found(plants), "plants", plant),
   ];
 }
 
 function device(name) {
   const now = (key) => link.values[`devices.${name}.${key}`];
-  const value = el("span.value");
-  watch(() => {
-    const health = now("fault") || !now("connected") ? "fault" : `ok, ${format(Math.round(now("round_trip") * 1e4) / 10)} ms`;
-    setText(value, link.live ? health : "–");
-    value.classList.toggle("abnormal", health === "fault");
+  const value = watch(el("span.value"), (node) => {
+    const isFaulty = link.live && (now("fault") || !now("connected"));
+    setText(node, !link.live ? "–" : isFaulty ? "fault" : `ok, ${format(Math.round(now("round_trip") * 1e4) / 10)} ms`);
+    setData(node, "level", isFaulty ? "warning" : "");
   });
   return el("div.row", {}, el("span", {}, `Device ${name}`), value);
 }
 
 function plant(name, index) {
-  const keys = { load: "Load", extra_delay: "Extra delay", gain_factor: "Gain factor", fault: "Sensor fault", spike: "Spike" };
-  const fields = Object.entries(keys).map(([key, label]) => field(`plant.${name}.${key}`, label));
-  return el("details", { open: index === 0 }, el("summary", {}, `Plant ${name}`), ...fields);
+  const node = el("details", { open: index === 0 }, el("summary", {}, `Plant ${name}`));
+  const keys = Object.keys(PLANT_KEYS).filter((key) => pointOf(`plant.${name}.${key}`));
+  node.append(...keys.map((key) => field(`plant.${name}.${key}`, PLANT_KEYS[key])));
+  return node;
 }

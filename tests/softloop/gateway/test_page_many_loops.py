@@ -1,0 +1,47 @@
+"""The page with 200 loops."""
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.softloop.gateway.pages import chromium, enter, many_loops, opened
+from tests.support import Controller
+
+
+@pytest.fixture(scope="module")
+def rig(tmp_path_factory):
+    with Controller(tmp_path_factory.mktemp("many"), many_loops(200), "--emulate") as controller:
+        yield controller
+
+
+def test_any_loop_is_two_actions_away_and_the_abnormal_come_first(rig):
+    with chromium() as browser, opened(browser, "about:blank") as page:
+        # The browser's processor time, which a busy machine does not lengthen.
+        meter = page.context.new_cdp_session(page)
+        meter.send("Performance.enable", {"timeDomain": "threadTicks"})
+        page.goto(rig.page)
+        rows = page.locator(".overview tbody tr")
+        page.wait_for_function(
+            "() => /\\d/.test(document.querySelector('[data-path=\"loop_199.pv\"]')?.textContent)"
+        )
+        metrics = meter.send("Performance.getMetrics")["metrics"]
+        assert 0 < next(m["value"] for m in metrics if m["name"] == "TaskDuration") < 2
+        expect(rows).to_have_count(200)
+
+        rig.set("loop_150.mode", "manual")
+        expect(rows.first).to_have_attribute("data-loop", "loop_150")
+        expect(page.get_by_role("status")).to_have_text("200 loops · 1 abnormal")
+
+        page.get_by_label("Find a loop").fill("loop_15")  # loop_150 holds this name too
+        page.keyboard.press("Enter")
+        expect(page).to_have_url(f"{rig.page}/#/loop/loop_15")
+        enter(page, "loop_15.setpoint", "44")
+        rig.wait_for("loop_15.setpoint", 44)
+
+        page.get_by_label("Find a loop").fill("tank 187")
+        expect(rows).to_have_count(1)
+        rows.locator("td").first.click()
+        expect(page.get_by_role("article", name="loop_187")).to_be_visible()
+
+        page.locator("#views").get_by_role("link", name="Signals").click()
+        page.get_by_role("button", name="Show all 200 outputs").click()
+        expect(page.get_by_role("region", name="Outputs").locator(".row")).to_have_count(200)
