@@ -11,11 +11,35 @@ from tests.softloop.gateway.pages import PHONE, chromium, enter, opened, overrid
 from tests.support import Controller, wait_until
 
 GREY = "rgb(51, 56, 62)"
+FURTHER_BLOCKS = """
+[blocks.ramp]
+type = "profile"
+start = 10
+segments = [{ to = 50, ramp = "1h", soak = "1h" }]
+[blocks.thermostat]
+type = "on_off"
+pv = "last"
+setpoint = "ramp"
+[blocks.predictor]
+type = "mpc"
+pv = "last"
+setpoint = 1
+model = "exp(-s)/(5s+1)"
+[blocks.split]
+type = "split_range"
+input = "predictor"
+legs.heat = { input = [0, 100], output = [0, 100] }
+legs.cool = { input = [-100, 0], output = [100, 0] }
+[blocks.last]
+type = "previous"
+input = "split.heat"
+"""
 
 
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory):
-    with Controller(tmp_path_factory.mktemp("views"), override(), "--emulate") as controller:
+    text = override() + FURTHER_BLOCKS
+    with Controller(tmp_path_factory.mktemp("views"), text, "--emulate") as controller:
         yield controller
 
 
@@ -62,6 +86,18 @@ def test_an_overridden_loop_names_the_one_in_charge_and_manual_stands_out(page, 
     plate, trend = loop.bounding_box(), page.locator("[data-chart]").bounding_box()
     assert trend["x"] > plate["x"] + plate["width"]
     assert trend["y"] < plate["y"] + plate["height"]
+
+
+def test_every_block_has_a_view_and_a_ring_is_drawn(page, rig):
+    for name in ("thermostat", "predictor", "split", "last", "too_high", "lower", "stop", "ramp"):
+        page.goto(f"{rig.page}/#/block/{name}")
+        expect(faceplate(page, name)).to_be_visible()
+        expect(page.locator(".part.focus")).to_have_attribute("data-part", name)
+    expect(page.locator('[data-wire="split.heat last"]')).to_contain_text("heat")
+    page.get_by_role("button", name="Run").click()
+    rig.wait_for("ramp.state", "running")
+    page.goto(f"{rig.page}/#/loop/<b>constructor")
+    expect(page.locator("main")).to_contain_text('no block named "<b>constructor"')
 
 
 def test_a_field_takes_a_duration_and_never_keeps_an_abandoned_value(page, rig):

@@ -3,7 +3,8 @@
 import { address, linkTo } from "./address.js";
 import { arrange, button, choice, el, refusalBox, runWatchers, setData, setText, watch } from "./dom.js";
 import { capital, when } from "./format.js";
-import { hasRole, link, ownerOf, pointOf, request } from "./link.js";
+import { blockOf, hasRole, link, ownerOf, pointOf, request } from "./link.js";
+import { wiresFrom } from "./wiring.js";
 
 const SHELF_TIMES = { "": "Shelve…", "15min": "for 15 min", "1h": "for 1 h", "8h": "for 8 h", "24h": "for 24 h" };
 const BANNER_ROWS = 3, MOST_ROWS = 500;
@@ -37,7 +38,8 @@ function alarmRow(path, mayShelve) {
   const shelve = button("Shelve", () => order("shelve", { duration: time.value }));
   const [priority, since, message, state] = [badge(""), el("time"), el("span.message"), el("span.state")];
   const name = path.replace(/\.alarm$/, "");
-  const source = el("strong", {}, pointOf(ownerOf(path)) ? linkTo(ownerOf(path), name) : name);
+  const owner = ownerOf(path), loop = wiresFrom(owner).find((wire) => wire.key === "pv")?.consumer;
+  const source = el("strong", {}, pointOf(owner) ? linkTo(blockOf(owner) ? owner : (loop ?? owner), name) : name);
   const node = el("li", { "data-alarm": path }, priority, since, el("span.text", {}, source, " ", message), state, el("span.actions", {}, acknowledge, time, shelve, unshelve), refusal);
 
   function show(alarm) {

@@ -26,7 +26,7 @@ function line(ctx, colour, ...ends) {
 export function drawEvents(plot, name, parts) {
   const { bbox } = plot;
   const belongs = (owner) => parts.has(owner) || !pointOf(owner);
-  const events = timeline.events.filter(({ kind, path }) => kind !== "alarm ended" && belongs(ownerOf(path)));
+  const events = timeline.events.filter(({ kind, path }) => kind !== "alarm ended" && belongs(ownerOf(path.replace(/^plant\./, ""))));
   withPen(plot, [2, 3], (ctx, scale) => {
     const takenUpTo = [0, 0]; // two rows of labels; one that finds no room is left to the list
     for (const event of events) {
@@ -34,7 +34,7 @@ export function drawEvents(plot, name, parts) {
       if (x < bbox.left || x > bbox.left + bbox.width) continue;
       const label = describe(event).replace(`${name}.`, "");
       const width = ctx.measureText(label).width + 8 * scale;
-      const left = x + width < ctx.canvas.width ? x : x - width;
+      const left = x + width < bbox.left + bbox.width ? x : x - width;
       const row = takenUpTo.findIndex((taken) => taken < left);
       const top = row < 0 ? bbox.top : (2 + 13 * row) * scale;
       line(ctx, event.kind === "alarm" ? COLOURS.alarm : COLOURS.faint, x, top, x, bbox.top + bbox.height);
