@@ -19,6 +19,7 @@ DRIVERS: Registry[Driver[Any]] = Registry(
         "ds18b20": "io_drivers.ds18b20:Ds18b20",
         "iio": "io_drivers.iio.driver:Iio",
         "text": "io_drivers.text.driver:TextDevice",
+        "mqtt": "io_drivers.mqtt.driver:Mqtt",
     },
     entry_points="softloop.drivers",
 )

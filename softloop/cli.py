@@ -33,6 +33,7 @@ COMMANDS = {
     "history": "export what was recorded",
     "replay": "feed a recorded run through the blocks again",
     "notify": "send a test message to a file's webhook and mail",
+    "modbus-map": "print the registers that a file's [modbus] serves",
     "user": "manage logins",
     "service": "write a systemd unit for a file",
 }

@@ -17,6 +17,7 @@ FACES: Registry[Face] = Registry(
         "ds18b20": "plant_emulator.faces.ds18b20:Ds18b20Face",
         "iio": "plant_emulator.faces.iio:IioFace",
         "text": "plant_emulator.faces.text:TextFace",
+        "mqtt": "plant_emulator.faces.mqtt:MqttFace",
     },
     entry_points="softloop.faces",
 )

@@ -127,6 +127,8 @@ def _about_devices(config: Config) -> Iterator[Doubt]:
     for section, server in (("opcua", config.opcua), ("web", config.web)):
         if server.enabled and server.insecure and not server.is_loopback:
             yield (section, "insecure"), "anyone who reaches this port can move the outputs"
+    for bridge in (config.modbus, config.mqtt):
+        yield from bridge.doubts() if bridge else ()
 
 
 def _located(config: Config, doubts: list[Doubt]) -> list[str]:

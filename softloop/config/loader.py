@@ -24,7 +24,14 @@ from softloop.config.tables import device_with_tags, tag_settings, typed_setting
 from softloop.config.text import parse_toml, read_text, tidy
 
 # Each is a field of `Config`, which is None if the file lacks it. Its module is then not imported.
-OPTIONAL_SECTIONS = Registry[Any]("section", {"notify": "softloop.config.notify:NotifySettings"})
+OPTIONAL_SECTIONS = Registry[Any](
+    "section",
+    {
+        "notify": "softloop.config.notify:NotifySettings",
+        "modbus": "softloop.config.modbus:ModbusServerSettings",
+        "mqtt": "softloop.config.mqtt:MqttSettings",
+    },
+)
 SECTIONS = (
     *("controller", "opcua", "web", "history", "devices"),
     *("inputs", "outputs", "blocks", "plant", "scenario"),
@@ -48,6 +55,10 @@ def loads(text: str, path: str | os.PathLike[str] = "controller.toml") -> Config
         table = config.program().table
         plants = PointTable(config.process().plants.values())
         _check_scenario(config.scenario, config.devices, table, plants)
+        if config.modbus or config.mqtt:
+            from softloop.config.served_paths import check_served_paths
+
+            check_served_paths(config, table, plants)
     return config
 
 

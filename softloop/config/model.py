@@ -27,6 +27,8 @@ from softloop.config.text import line_of
 from softloop.formatting import printable
 
 if TYPE_CHECKING:
+    from softloop.config.modbus import ModbusServerSettings
+    from softloop.config.mqtt import MqttSettings
     from softloop.config.notify import NotifySettings
 
 
@@ -47,6 +49,8 @@ class Config:
     plants: Mapping[str, PlantSettings]
     scenario: ScenarioSettings
     notify: "NotifySettings | None" = None
+    modbus: "ModbusServerSettings | None" = None
+    mqtt: "MqttSettings | None" = None
 
     @property
     def name(self) -> str:

@@ -11,6 +11,7 @@ from softloop.gateway.access import Logins
 from softloop.gateway.alarms.service import AlarmService
 from softloop.gateway.audit import Audit
 from softloop.gateway.autotune import Autotuner
+from softloop.gateway.bridges import Bridges
 from softloop.gateway.disk import StorageHealth
 from softloop.gateway.guardian import Guardian
 from softloop.gateway.hub import Hub
@@ -49,6 +50,7 @@ class Gateway:
             self._recorder = Recorder(hub, folder.history, health, parent.start.run)
             self._stores.append(self._recorder)
         self._guardian = Guardian(parent, hub, audit)
+        self._bridges = Bridges(hub, self._tasks)
         margins = MarginWatch(hub)
         logins = Logins(Users(folder.users), audit.note)
         self.services = Services(hub, folder, logins, Autotuner(hub, margins), alarms.journal)
@@ -73,7 +75,7 @@ class Gateway:
         if parent.is_gone:
             await self._guardian.see_out()
         await self._alarms.see_out()
-        await asyncio.gather(*(store.close() for store in self._stores))
+        await asyncio.gather(self._bridges.close(), *(store.close() for store in self._stores))
         self._tasks.raise_failure()
 
     def _obey(self, order: messages.ToGateway) -> None:
@@ -102,6 +104,7 @@ class Gateway:
 
     async def _serve(self) -> None:
         """Clients are let in once every path exists."""
+        await self._bridges.start()
         for package, settings, port in (
             ("web", self.config.web, self.parent.start.web_port),
             ("opcua", self.config.opcua, self.config.opcua.port),

@@ -182,6 +182,11 @@ def _check_servers(config: Config, folder: StateFolder) -> int:
             raise BadInput(config.locate(SettingsError((section, key), problem)))
     if config.opcua.enabled and config.web.enabled and config.opcua.port == web_port:
         raise BadInput(config.locate(SettingsError(("web", "port"), "OPC UA has this port too")))
+    if (modbus := config.modbus) and modbus.enabled:
+        place = ServerSettings(host=modbus.host, port=modbus.port)
+        if error := _bind_error(place):
+            problem = f"cannot listen on {place.host}:{place.port}: {error.strerror}"
+            raise BadInput(config.locate(SettingsError(("modbus", "port"), problem)))
     return web_port
 
 

@@ -1,0 +1,1 @@
+"""The values, alarms and commands of `[mqtt]`."""
