@@ -29,7 +29,7 @@ LIMIT_TEXTS = ("none", "high", "low", "held", "not in use")
 class Signal(Stateful):
     """A finite value and whether it can be trusted. A bad signal keeps its last value."""
 
-    __slots__ = ("fresh", "good", "is_bool", "range", "unit", "use", "value")
+    __slots__ = ("fresh", "good", "is_bool", "is_off", "range", "unit", "use", "value")
     STATE = ("value", "good")
 
     def __init__(self, value: float = 0.0, good: bool = False) -> None:
@@ -37,6 +37,9 @@ class Signal(Stateful):
         self.good = good
         self.fresh = True  # false for an input that only repeats its last sample in this scan
         self.is_bool = False
+        self.is_off: bool | None = (
+            None  # a setpoint's order to stop controlling; None if it has none
+        )
         self.unit = ""
         self.range: tuple[float, float] | None = None
         self.use: Link = _NoConsumer(self)

@@ -23,6 +23,7 @@ BLOCKS: Registry[Block] = Registry(
         "max": "controller.blocks.selectors:Selector",
         "median": "controller.blocks.selectors:Selector",
         "profile": "controller.blocks.profile:Profile",
+        "sequence": "controller.blocks.sequence:Sequence",
         "value": "controller.blocks.calculation:Constant",
         "expression": "controller.blocks.calculation:Calculation",
         "ton": "controller.blocks.logic:Timer",

@@ -27,10 +27,11 @@ class AntiWindup(Stateful):
     Noise that touches a limit must not stop it either: stopped one way only, it leaves an offset.
     """
 
-    STATE = ("zigzag", "last_rise", "limited_for", "overridden_for", "selected")
+    STATE = ("zigzag", "rise", "last_rise", "limited_for", "overridden_for", "selected")
 
     def __init__(self) -> None:
-        self.zigzag = self.last_rise = 0.0
+        self.zigzag = 0.0
+        self.rise = self.last_rise = 0.0  # the measurement's last two changes, which the PID notes
         self.limited_for = self.overridden_for = 0  # in scans
         self.selected = 0.0
 
@@ -43,11 +44,10 @@ class AntiWindup(Stateful):
             "external_reset": ti,
         }[settings.anti_windup]
 
-    def listen(self, rise: float) -> None:
+    def _listen(self) -> None:
         """Learn the noise from how far the measurement turns back from one sample to the next."""
-        before, self.last_rise = self.last_rise, rise
-        turn = 0.0 if rise * before > 0 else rise if rise * rise < before * before else before
-        self.zigzag += (abs(turn) - self.zigzag) / _NOISE_SAMPLES
+        turn = min(abs(self.rise), abs(self.last_rise)) if self.rise * self.last_rise < 0 else 0.0
+        self.zigzag += (turn - self.zigzag) / _NOISE_SAMPLES
 
     def is_noise(self, error: float) -> bool:
         return self.limited_for < _RECENT_SCANS and abs(error) < _NOISE_BAND * self.zigzag
@@ -57,6 +57,7 @@ class AntiWindup(Stateful):
     ) -> float:
         """The integral after a scan in which the output is, or may be, limited."""
         status = use.status
+        self._listen()
         self.overridden_for = self.overridden_for + 1 if status & OVERRIDDEN else 0
         self.selected += (use.applied - self.selected) / min(self.overridden_for or 1, _SURE_SCANS)
         if self.overridden_for >= _SURE_SCANS:

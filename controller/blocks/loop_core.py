@@ -92,6 +92,11 @@ class LoopCore(Block):
         if not self.shapes_setpoint:
             self.setpoint_limit = FREE
 
+    def connect(self) -> None:
+        if self.remote and self.remote.signal.is_off is not None:
+            self.out.is_off = False  # for an inner loop
+        self._has_options = bool(self.track or self.carry_on or self.out.is_off is not None)
+
     def describe(self) -> None:
         self.out.range = self.settings.limits
         self.inherit(self.out.use.like)
@@ -104,7 +109,7 @@ class LoopCore(Block):
                 )
 
     def step(self, dt: float) -> None:
-        if self.track or self.carry_on:
+        if self._has_options:
             self._look_around(dt)
         is_fed = self.pv.good and self.target.good
         for signal in self.needed:
@@ -206,12 +211,14 @@ class LoopCore(Block):
         if self.carry_on and (away_for := self.carry_on.step(dt)) > GLITCH and self.automatic:
             self.note(Event.FAULT)  # what changed unseen must not come as a step
             self.interrupted_for = max(self.interrupted_for, away_for)
+        if self.remote and self.out.is_off is not None:
+            self.out.is_off = self.remote.signal.is_off and self.mode is Mode.CASCADE
         if track := self.track:
             track.look()
             self.tracking = bool(track.when.value) and self.mode is not Mode.MANUAL
-            if self.tracking:
-                self.experiment.abort("aborted: interlock or override")
-            self._enter(self.mode)
+        if self.tracking or self.out.is_off:
+            self.experiment.abort("aborted: interlock or override")
+        self._enter(self.mode)
 
     def _shaped_setpoint(self, dt: float) -> float:
         """The setpoint after its limits and ramp. A ramp starts from the measurement."""
@@ -254,6 +261,9 @@ class LoopCore(Block):
         elif self.tracking and self.track and self.track.when.good and self.track.value.good:
             self.approach(self.track.value.value, dt)
             event = Event.CHOSEN
+        elif out.is_off:
+            self.approach(self.safe_output or 0.0, dt)
+            self.not_in_use, self.limit, event = UNUSED | FORCED, UNUSED, Event.FAULT
         else:
             out.good = is_fed and not self.tracking
             event = Event.CHOSEN if self.not_in_use else Event.FAULT
@@ -351,5 +361,6 @@ class LoopCore(Block):
 
     def _enter(self, mode: Mode) -> None:
         self.mode = mode
-        self.automatic = not (mode is Mode.MANUAL or self.experiment.running or self.tracking)
+        is_taken = self.experiment.running or self.tracking or self.out.is_off
+        self.automatic = not (mode is Mode.MANUAL or is_taken)
         self.target = self._cascaded if mode is Mode.CASCADE else self.local

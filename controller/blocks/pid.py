@@ -50,6 +50,7 @@ class Pid(Loop):
         self.kp = self.ki = self.kd = self.deadband = 0.0
 
     def connect(self) -> None:
+        super().connect()
         self.slope.inputs = self.wiring.inputs_behind(self.settings.pv)
 
     def control(self, dt: float) -> None:
@@ -71,8 +72,9 @@ class Pid(Loop):
             self.transfer.fade(dt)
         action = proportional + derivative + feedforward + self.transfer.value
 
+        watch = self.anti_windup
         if y != self.last_y:
-            self.anti_windup.listen(y - self.last_y)
+            watch.last_rise, watch.rise = watch.rise, y - self.last_y
         self.last_r, self.last_y = r, y
         integral = self.integral + change
         wanted = action + integral
@@ -80,7 +82,7 @@ class Pid(Loop):
             self._limit(Terms(proportional, feedforward, action, change, error), dt)
         else:
             self.integral, self.out.value = integral, wanted
-            self.limit = self.anti_windup.limited_for = self.anti_windup.overridden_for = FREE
+            self.limit = watch.limited_for = watch.overridden_for = FREE
 
     def _compared(self, dt: float) -> tuple[float, float]:
         """Setpoint and measurement as the law sees them, through a predictor and the deadband."""

@@ -1,50 +1,19 @@
 """A ramp-and-soak setpoint programme."""
 
 import math
-from collections.abc import Iterator
-from typing import Annotated, Self
+from collections.abc import Iterator, Mapping
 
-from pydantic import Field, model_validator
-
-from controller.blocks.base import Block, BlockSettings
-from controller.blocks.profile_edits import Row, place_after_edit
-from controller.errors import SettingsError
+from controller.blocks.base import Block
+from controller.blocks.profile_plan import Plan, Row, place_after_edit, ramp_time
+from controller.blocks.profile_settings import ProfileSettings
+from controller.component import Alarm
 from controller.points import Point, Refused, Value
-from controller.settings import Duration, Number, Positive, Settings, Switch, Whole
 from controller.signals import UNUSED
 from controller.state import State
 from controller.wiring import Wiring
 
 STATES = ("idle", "running", "held", "done")
 _IDLE, _RUNNING, _HELD, _DONE = range(4)
-
-
-class Segment(Settings):
-    to: Number
-    ramp: Duration = 0.0
-    rate: Positive | None = None
-    soak: Duration = 0.0
-
-    @model_validator(mode="after")
-    def _check_ramp(self) -> Self:
-        if self.ramp and self.rate:
-            raise SettingsError(("rate",), "give the ramp's duration or its rate, not both")
-        return self
-
-
-class ProfileSettings(BlockSettings):
-    start: Number
-    segments: Annotated[tuple[Segment, ...], Field(min_length=1, max_length=200)]
-    pv: str | None = None
-    holdback: Positive | None = None
-    repeat: Annotated[Whole, Field(ge=1, le=1_000_000)] = 1
-    autostart: Switch = False
-
-    @model_validator(mode="after")
-    def _check_holdback(self) -> Self:
-        if self.holdback and not self.pv:
-            raise SettingsError(("holdback",), "this needs pv, the measurement to wait for")
-        return self
 
 
 class Profile(Block):
@@ -55,53 +24,105 @@ class Profile(Block):
 
     Settings = ProfileSettings
     STATE = (
-        *(*Block.STATE, "mode", "done_segments", "elapsed", "origin", "waiting"),
-        *("planned", "rate", "restarting"),
+        *(*Block.STATE, "mode", "done_segments", "elapsed", "origin", "waiting", "switches"),
+        *("planned", "rate", "restarting", "starts_in", "held_back_for", "stalled"),
     )
     REMOVABLE = ("holdback",)
     CONTROLS = True
     settings: ProfileSettings
-    origin: float | None  # where the present ramp began
+    origin: float | None  # where the present ramp began; None until the programme has begun
     elapsed: float
     done_segments: int
     rate: float  # of the latest ramp
     restarting: bool
+    starts_in: float
+    held_back_for: float
 
     def __init__(self, name: str, settings: ProfileSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.pv = self.observed("pv")
+        self.zones = [wiring.observe(zone, "zones", n) for n, zone in enumerate(settings.zones)]
+        self.plans = {
+            name: Plan(given.segments, given.repeat or settings.repeat)
+            for name, given in settings.by_name.items()
+        }
+        self.switches = [wiring.produce(self.path(key)) for key in settings.switches]
+        self._switch_names = settings.switches
+        for index, signal in enumerate(self.switches):
+            signal.is_bool = True
+            setattr(self, f"switch{index}", signal)
+        self.stalled = Alarm(f"{name} has waited too long for its measurement")
         self.out.value = self.planned = settings.start
+        self.out.is_off = False if settings.at_end == "off" else None
         self.mode = _RUNNING if settings.autostart else _IDLE
         self.waiting = False
-        self._rows = [[s.to, s.ramp, s.rate or 0.0, s.soak] for s in settings.segments]
         self._rewind()
+
+    def configure(self) -> None:
+        self.programme = self.settings.programme or next(iter(self.plans))
+        self.plan = self.plans[self.programme]
+
+    def describe(self) -> None:
+        self.inherit(self.out.use.like)
 
     @property
     def is_under_way(self) -> bool:
         return self.mode in (_RUNNING, _HELD)
 
     @property
-    def segment(self) -> int:
-        return self.done_segments % len(self._rows) + 1 if self.is_under_way else 0
+    def has_begun(self) -> bool:
+        return self.is_under_way and self.origin is not None
 
-    def describe(self) -> None:
-        self.inherit(self.out.use.like)
+    @property
+    def segment(self) -> int:
+        return self.done_segments % len(self.plan.rows) + 1 if self.is_under_way else 0
+
+    @property
+    def ramp_origin(self) -> float:
+        return self.settings.start if self.origin is None else self.origin
+
+    @property
+    def time_left(self) -> float:
+        if not self.is_under_way:
+            return 0.0
+        planned = self.plan.time_from(self.done_segments, self.ramp_origin)
+        return self.starts_in + max(planned - self.elapsed, 0.0)
 
     def step(self, dt: float) -> None:
         settings, out = self.settings, self.out
-        out.good = self.pv.good
-        self.waiting = False
-        if self.mode == _IDLE:
+        out.good, self.waiting = self.pv.good, False
+        if self.mode == _RUNNING and self.origin is None:
+            self._count_down(dt)
+        elif out.good and (self.has_begun or (self.mode == _DONE and settings.at_end == "hold")):
+            self._follow_the_plan(dt)
+        if not self.has_begun and (self.mode != _DONE or settings.at_end != "hold"):
             out.value = self.planned = settings.start
-        if self.mode == _IDLE or not out.good:
-            return
-        if self.origin is None:
-            if self.mode == _RUNNING:
-                self.origin = self.pv.value if settings.pv else settings.start
-                self._advance(0.0)
-            return
-        lags = bool(settings.holdback and abs(out.value - self.pv.value) > settings.holdback)
+        if out.is_off is not None:
+            out.is_off = not self.has_begun
+        if self.switches:
+            are_on = self.plan.segments[self.segment - 1].on if self.has_begun else ()
+            for name, signal in zip(self._switch_names, self.switches, strict=True):
+                signal.set(float(name in are_on))
+
+    def _count_down(self, dt: float) -> None:
+        self.waiting = self.starts_in > 1e-9
+        if self.waiting:
+            self.starts_in = max(self.starts_in - dt, 0.0)
+        elif self.out.good:
+            self._begin(self.pv.value if self.settings.pv else self.settings.start)
+
+    def _begin(self, value: float) -> None:
+        self.origin = value
+        if self.settings.hot_start:
+            self.done_segments, self.origin, self.elapsed = self.plan.entry(
+                self.settings.start, value
+            )
+        self._advance(0.0)
+
+    def _follow_the_plan(self, dt: float) -> None:
+        out = self.out
         is_followed = not (out.use.status & UNUSED or self.restarting)
+        lags = is_followed and self._is_held_back(dt)
         self.waiting = self.mode == _RUNNING and (lags or not is_followed or self._is_off_course)
         if not is_followed:
             self._fall_back()
@@ -116,41 +137,67 @@ class Profile(Block):
     def _is_off_course(self) -> bool:
         return self.out.value != self.planned
 
+    def _is_held_back(self, dt: float) -> bool:
+        """Whether the worst zone is too far away. The time for that adds up within a segment."""
+        settings, value = self.settings, self.out.value
+        lags = settings.holdback is not None and not all(
+            zone.good and abs(value - zone.value) <= settings.holdback
+            for zone in (self.pv, *self.zones)
+        )
+        if not (lags and settings.holdback_limit and self.mode == _RUNNING):
+            return lags
+        self.held_back_for += dt
+        if self.held_back_for < settings.holdback_limit:
+            return True
+        self.stalled.update(True)
+        if settings.on_holdback_limit == "end":
+            self.mode = _IDLE
+        return settings.on_holdback_limit != "continue"
+
     def _fall_back(self) -> None:
         """Go to where the plant stands, unless the programme has no ramp to come back by."""
         standing = self.standing() if self.restarting else self.out.use.applied
         standing = self.pv.value if self.settings.pv else standing
         self.restarting = standing is None
         if standing is not None and self.settings.pv and not (self.done_segments or self.elapsed):
-            self.origin = standing
-            self._advance(0.0)
+            self._begin(standing)
         elif standing is not None and self.rate:
             self.out.value = standing
 
     def _advance(self, dt: float) -> None:
         assert self.origin is not None
+        rows = self.plan.rows
         self.elapsed += dt
-        for _ in self._rows:
-            row = self._rows[self.done_segments % len(self._rows)]
-            to, soak, ramp = row[0], row[3], _ramp_time(row, self.origin)
+        for _ in rows:
+            row = rows[self.done_segments % len(rows)]
+            to, soak, ramp = row[0], row[3], ramp_time(row, self.origin)
             rise = to - self.origin
             self.rate = abs(rise) / ramp if rise and ramp else row[2] or self.rate
             self.planned = self.origin + rise * self.elapsed / ramp if self.elapsed < ramp else to
             self.out.value = self.planned
             if self.elapsed + 1e-9 < ramp + soak:
                 return
-            self.elapsed, self.origin = max(self.elapsed - ramp - soak, 0.0), to
-            self.done_segments += 1
-            passes, rest = divmod(self.done_segments, len(self._rows))
-            if passes >= self.settings.repeat and not rest:
+            self._enter(self.done_segments + 1, to, max(self.elapsed - ramp - soak, 0.0))
+            passes, rest = divmod(self.done_segments, len(rows))
+            if passes >= self.plan.repeat and not rest:
                 self.mode = _DONE
                 return
+
+    def _enter(self, done_segments: int, origin: float | None, elapsed: float = 0.0) -> None:
+        self.done_segments, self.origin, self.elapsed = done_segments, origin, elapsed
+        self.held_back_for = 0.0
+        self.stalled.update(False)
+
+    def _rewind(self) -> None:
+        self._enter(0, None)
+        self.rate, self.restarting = 0.0, False
+        self.starts_in = self.settings.start_delay
 
     def restart(self, stopped_for: float) -> None:
         self.restarting = self.origin is not None
 
     def state(self) -> State:
-        return super().state() | {"segments": self._rows}
+        return super().state() | {"programme": self.programme, "segments": self.plan.rows}
 
     def objection(self, state: State) -> str:
         if self._place(state) is not None:
@@ -162,24 +209,28 @@ class Profile(Block):
 
     def restore(self, state: State) -> None:
         super().restore({"planned": state.get("out", self.out.state())["value"], **state})
-        old = state.get("segments", self._rows)  # 0.1 did not keep them
+        old = state.get("segments", self.plan.rows)  # 0.1 did not keep them
         if (index := self._place(state)) is None:
             self.mode = _IDLE
         elif self.is_under_way and self.origin is not None:
             passes, old_index = divmod(self.done_segments, len(old))
-            self.done_segments = passes * len(self._rows) + index
-            self._fit_in(old[old_index], self._rows[index], self.origin)
+            self.done_segments = passes * len(self.plan.rows) + index
+            self._fit_in(old[old_index], self.plan.rows[index], self.origin)
 
     def _place(self, state: State) -> int | None:
         """The index in this list of the segment that a saved programme is in."""
-        old = state.get("segments", self._rows)
-        if state.get("mode") not in (_RUNNING, _HELD) or state["origin"] is None:
+        old = state.get("segments", self.plan.rows)
+        if state.get("mode") not in (_RUNNING, _HELD):
             return 0
-        return place_after_edit(old, self._rows, state["done_segments"] % len(old))
+        if state.get("programme", self.programme) != self.programme and old != self.plan.rows:
+            return None
+        if state["origin"] is None:
+            return 0
+        return place_after_edit(old, self.plan.rows, state["done_segments"] % len(old))
 
     def _fit_in(self, old: Row, new: Row, origin: float) -> None:
         """Go on in a segment that may have been edited, from the present value."""
-        old_ramp, ramp, to = _ramp_time(old, origin), _ramp_time(new, origin), new[0]
+        old_ramp, ramp, to = ramp_time(old, origin), ramp_time(new, origin), new[0]
         if ramp and to != origin:
             self.rate = abs(to - origin) / ramp
         if list(old[:3]) == list(new[:3]):
@@ -191,33 +242,56 @@ class Profile(Block):
         else:
             self.origin, self.elapsed = self.planned, 0.0
 
+    def read(self, key: str) -> Value:
+        return self.programme if key == "programme" else super().read(key)
+
     def write(self, key: str, value: Value) -> None:
-        if key != "state":
+        if key == "state":
+            self._change_state(STATES.index(value))
+        elif key == "segment":
+            self._skip_to(int(value))
+        elif key == "programme" and value != self.programme and self.is_under_way:
+            raise Refused("state", f"{self.name} is under way: set its state to idle first")
+        else:
             super().write(key, value)
-            return
-        mode = STATES.index(value)
+
+    def tune(self, values: Mapping[str, Value]) -> None:
+        super().tune(values)
+        if "start_delay" in values and self.origin is None:
+            self.starts_in = self.settings.start_delay
+
+    def _change_state(self, mode: int) -> None:
         if mode == _DONE or (mode == _HELD and not self.is_under_way):
-            raise Refused("state", f"{self.name} cannot go from {STATES[self.mode]} to {value}")
-        if not self.is_under_way:
+            cause = f"{self.name} cannot go from {STATES[self.mode]} to {STATES[mode]}"
+            raise Refused("state", cause)
+        if not self.is_under_way or mode == _IDLE:
             self._rewind()
         self.mode = mode
+
+    def _skip_to(self, segment: int) -> None:
+        """Its ramp begins at the present value."""
+        if not self.has_begun:
+            raise Refused("state", f"{self.name} can skip to a segment only once it has begun")
+        if not 1 <= segment <= len(self.plan.rows):
+            raise Refused("range", f"{self.name}.segment must be from 1 to {len(self.plan.rows)}")
+        self.planned = self.out.value
+        self._enter(self.done_segments + segment - self.segment, self.out.value)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield self.point("state", "mode", kind="choice", choices=STATES, access="operator")
-        yield self.point("segment", kind="integer")
+        yield self.point("segment", kind="integer", access="operator")
         yield self.point("elapsed", unit="s", description="in this segment")
+        yield self.point("origin", "ramp_origin", description="where this segment's ramp began")
         yield self.point("waiting", kind="bool")
+        yield self.point("time_left", unit="s", description="if nothing holds it up")
+        yield self.point("starts_in", unit="s")
+        yield self.parameter("start_delay", "operator", unit="s")
+        if self.settings.programmes:
+            yield self.parameter("programme", "operator", kind="choice", choices=tuple(self.plans))
         if self.settings.pv:
             yield self.parameter("holdback", unit=self.pv.unit, description="0 for none")
-
-    def _rewind(self) -> None:
-        self.done_segments, self.elapsed = 0, 0.0
-        self.origin = None
-        self.rate = 0.0
-        self.restarting = False
-
-
-def _ramp_time(row: Row, origin: float) -> float:
-    to, ramp, rate, _ = row
-    return abs(to - origin) / rate if rate else ramp
+        if self.settings.holdback_limit:
+            yield from self.alarm_points("stalled", "stalled")
+        for index, name in enumerate(self._switch_names):
+            yield self.signal_point(name, f"switch{index}")

@@ -101,6 +101,9 @@ class OnOff(_Relay):
     def step(self, dt: float) -> None:
         settings = self.settings
         self.watch_contact(dt, settings.min_off)
+        if self.setpoint.is_off:
+            self.switch(False, settings.min_on, settings.min_off)
+            return
         if not (self.pv.good and self.setpoint.good):
             self.out.good = False
             return

@@ -61,7 +61,7 @@ def _about_blocks(config: Config) -> Iterator[Doubt]:
     used = {program.wiring.owners[wire.source] for wire in program.wiring.wires}
     for name, block in config.blocks.items():
         for key, sentence in block.warnings(config.period):
-            yield ("blocks", name, key), sentence
+            yield ("blocks", name, *key.split(".")), sentence
         if isinstance(block, PidSettings):
             yield from _about_bare_times(config, name, block)
         if isinstance(block, LoopSettings):

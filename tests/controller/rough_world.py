@@ -71,8 +71,17 @@ def draw_world(rng):
             segments = f"[{{ to = {setpoint}, rate = {world.ramp}, soak = 100 }}]"
             measured = {"pv": "y"} if rng.random() < 0.6 else {}
             keys = {"start": 50, "segments": segments, "autostart": True}
+            keys |= {"hot_start": True} if measured else {}
             blocks += block("programme", "profile", **keys | measured)
             loop["setpoint"] = "programme"
+    elif kind != "on_off" and round(setpoint) % 2:
+        steps = (
+            '{ wait = { after = 20, until = "y < 200" }, '
+            f"work = {{ set = {{ setpoint = {setpoint} }}, after = 1e9 }} }}"
+        )
+        keys = {"signals": "{ setpoint = 50 }", "steps": steps, "autostart": True}
+        blocks += block("batch", "sequence", **keys)
+        loop["setpoint"] = "batch.setpoint"
     if kind in ("pi", "proportional", "mpc", "smith") and rng.random() < 0.4:
         world.rate_limit = loop["rate_limit"] = rng.uniform(4, 10)
     if rng.random() < 0.15:

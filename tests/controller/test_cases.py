@@ -148,3 +148,10 @@ def test_by_option_the_heating_resumes_at_its_old_output_after_a_pause():
     result = simulated("planned_pause", ("latch = false", "latch = false\nkeep_integral = true"))
     assert result["heater"][result.time < 7200][-1] == 0
     assert result["heater"][result.time >= 7200][:2] == pytest.approx(50)
+
+
+def test_by_option_a_hot_kiln_joins_its_programme_at_its_own_temperature():
+    result = simulated("profile_hot_start", ("start = 20", "start = 20\nhot_start = true"))
+    assert (result["firing.segment"][0], result["firing"][0]) == (3, pytest.approx(700))
+    assert result["firing.time_left"][0] == pytest.approx(300 / 0.0417 + 900)
+    assert result["plant.temperature"].min() > 699

@@ -1,0 +1,106 @@
+"""The keys of a `profile` block."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from controller.blocks.base import BlockSettings
+from controller.errors import BadInput, SettingsError, did_you_mean
+from controller.settings import (
+    Duration,
+    Name,
+    Number,
+    Positive,
+    PositiveDuration,
+    Settings,
+    Switch,
+    Whole,
+)
+
+UNNAMED = "main"
+_OWN_PATHS = (
+    *("state", "segment", "elapsed", "waiting", "holdback", "programme", "start_delay"),
+    *("starts_in", "time_left", "origin", "stalled"),
+)
+
+
+def _lower_case(name: str) -> str:
+    if name != name.lower():
+        raise BadInput(f'"{name}" is chosen by its name, so write it in lower case')
+    return name
+
+
+ChoiceName = Annotated[Name, AfterValidator(_lower_case)]
+Repeat = Annotated[Whole, Field(ge=1, le=1_000_000)]
+
+
+class Segment(Settings):
+    to: Number
+    ramp: Duration = 0.0
+    rate: Positive | None = None
+    soak: Duration = 0.0
+    on: Annotated[tuple[Name, ...], Field(max_length=16)] = ()
+
+    @model_validator(mode="after")
+    def _check_segment(self) -> Self:
+        if self.ramp and self.rate:
+            raise SettingsError(("rate",), "give the ramp's duration or its rate, not both")
+        if taken := [name for name in self.on if name in _OWN_PATHS]:
+            raise SettingsError(
+                ("on",), f'"{taken[0]}" is a path of the profile: take another name'
+            )
+        return self
+
+
+Segments = Annotated[tuple[Segment, ...], Field(min_length=1, max_length=200)]
+
+
+class Programme(Settings):
+    segments: Segments
+    repeat: Repeat | None = None
+
+
+def _as_table(given: object) -> object:
+    return {"segments": given} if isinstance(given, list) else given
+
+
+class ProfileSettings(BlockSettings):
+    start: Number
+    segments: Segments | None = None
+    programmes: Annotated[
+        dict[ChoiceName, Annotated[Programme, BeforeValidator(_as_table)]], Field(max_length=50)
+    ] = {}  # noqa: RUF012
+    programme: str | None = None
+    pv: str | None = None
+    zones: Annotated[tuple[str, ...], Field(max_length=16)] = ()
+    holdback: Positive | None = None
+    holdback_limit: PositiveDuration | None = None
+    on_holdback_limit: Literal["wait", "continue", "end"] = "wait"
+    repeat: Repeat = 1
+    autostart: Switch = False
+    start_delay: Duration = 0.0
+    hot_start: Switch = False
+    at_end: Literal["hold", "start", "off"] = "hold"
+
+    @model_validator(mode="after")
+    def _check_profile(self) -> Self:
+        if bool(self.segments) == bool(self.programmes):
+            raise SettingsError(("segments",), "give either segments or programmes")
+        if self.programme is not None and self.programme not in self.programmes:
+            hint = did_you_mean(self.programme, self.programmes)
+            raise SettingsError(("programme",), f'no programme named "{self.programme}".{hint}')
+        if self.holdback and not self.pv:
+            raise SettingsError(("holdback",), "this needs pv, the measurement to wait for")
+        for key in ("zones", "holdback_limit", "hot_start"):
+            if getattr(self, key) and not self.pv:
+                raise SettingsError((key,), "this needs pv, the measurement")
+        return self
+
+    @property
+    def by_name(self) -> dict[str, Programme]:
+        return self.programmes or {UNNAMED: Programme.model_construct(segments=self.segments)}
+
+    @property
+    def switches(self) -> list[str]:
+        segments = (segment for given in self.by_name.values() for segment in given.segments)
+        return list(dict.fromkeys(name for segment in segments for name in segment.on))
