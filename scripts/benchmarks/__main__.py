@@ -11,6 +11,7 @@ from scripts.benchmarks import cascade_cost, compute, footprint, timing
 MEASUREMENTS = {
     "lateness": timing.lateness,
     "spin": timing.lateness_with_spin,
+    "subscribers": timing.under_subscriptions,
     "plain": timing.beside_the_plain_script,
     "fast": timing.one_millisecond,
     "turnaround": timing.turnaround,

@@ -11,7 +11,8 @@ import urllib.request
 
 import numpy as np
 import simple_pid
-from asyncua import Client, Server
+from asyncua import Client, Server, ua
+from asyncua.ua.ua_binary import struct_from_binary
 from pymodbus.client import AsyncModbusTcpClient, ModbusTcpClient
 
 NODES = 500
@@ -27,6 +28,57 @@ async def reader(url):
         print("ready", flush=True)
         while True:
             await client.read_values(nodes)
+
+
+async def subscribers(url, clients, *paths):
+    """Clients that each watch all the paths. A line of input asks how many values have come.
+
+    They count the values without decoding them, which would take all of a core.
+    """
+    received = 0
+
+    async def watch():
+        nonlocal received
+        async with Client(url, timeout=60, watchdog_intervall=3600) as client:
+            send = client.uaclient.protocol.send_request
+            wanted = ua.CreateSubscriptionParameters(100, 600, 10, 0, True)
+            answer = await send(ua.CreateSubscriptionRequest(Parameters=wanted), 60)
+            number = struct_from_binary(
+                ua.CreateSubscriptionResponse, answer
+            ).Parameters.SubscriptionId
+            items = [
+                ua.MonitoredItemCreateRequest(
+                    ua.ReadValueId(ua.NodeId(path, 2), ua.AttributeIds.Value),
+                    ua.MonitoringMode.Reporting,
+                    ua.MonitoringParameters(handle, 0, None, 1, True),
+                )
+                for handle, path in enumerate(paths)
+            ]
+            wanted = ua.CreateMonitoredItemsParameters(number, ua.TimestampsToReturn.Both, items)
+            for result in await client.uaclient.create_monitored_items(wanted):
+                result.StatusCode.check()
+            await all_watch.wait()
+            seen = ua.PublishParameters()
+            while True:
+                answer = await send(ua.PublishRequest(Parameters=seen), 60)
+                message = struct_from_binary(
+                    ua.PublishResponse, answer
+                ).Parameters.NotificationMessage
+                for data in message.NotificationData:
+                    received += int.from_bytes(data.Body[:4], "little")
+                    seen = ua.PublishParameters(
+                        [ua.SubscriptionAcknowledgement(number, message.SequenceNumber)]
+                    )
+
+    del ua.extension_objects_by_typeid[ua.typeid_by_extension_objects[ua.DataChangeNotification]]
+    all_watch = asyncio.Barrier(int(clients) + 1)
+    async with asyncio.TaskGroup() as group:
+        for _ in range(int(clients)):
+            group.create_task(watch())
+        await all_watch.wait()
+        print("ready", flush=True)
+        while await asyncio.to_thread(sys.stdin.readline):
+            print(received, flush=True)
 
 
 async def stream(page):
@@ -87,6 +139,6 @@ async def bare(modbus_port, seconds, kind):
 
 if __name__ == "__main__":
     logging.disable(logging.CRITICAL)
-    programs = {program.__name__: program for program in (reader, stream, plain, bare)}
+    programs = {program.__name__: program for program in (reader, subscribers, stream, plain, bare)}
     with contextlib.suppress(ConnectionError):  # the measurement is over
         asyncio.run(programs[sys.argv[1]](*sys.argv[2:]))

@@ -11,6 +11,7 @@ import time
 import numpy as np
 from asyncua import Client
 
+from scripts.benchmarks.peers import NODES
 from scripts.benchmarks.stage import PEERS, peer, product, tank
 from scripts.recording_device import Device
 from softloop.history.reader import History
@@ -64,6 +65,33 @@ def lateness(keys=""):
 def lateness_with_spin():
     """The same with spin = "300us"."""
     return lateness('spin = "300us"')
+
+
+def under_subscriptions():
+    """Ticks of 10 ms while 20 OPC UA clients watch 500 nodes each, sampled as fast as may be."""
+    loops = "".join(
+        f'[blocks.loop{n}]\ntype = "pid"\npv = "flow"\nsetpoint = 40\nkc = {1 + n / 100}\nti = 1\n'
+        for n in range(20)
+    )
+    text = tank(0.01, free_port()).replace("rest_output = 40", "rest_output = 40\nnoise = 0.5")
+    with product(text + loops, "--emulate") as controller:
+        paths = list(controller.request("GET", "/api/values")[1])[:NODES]
+        assert len(paths) == NODES
+        with peer("subscribers", controller.url, 20, *paths) as clients:
+
+            def received():
+                print(file=clients.stdin, flush=True)
+                return int(clients.stdout.readline())
+
+            gateway = controller.child("gateway")
+            gateway.cpu_percent()
+            before = received()
+            time.sleep(5)
+            load = {
+                "values delivered a second": (received() - before) / 5,
+                "gateway, % of a core": gateway.cpu_percent(),
+            }
+            return side_by_side(controller, 0.01) | load
 
 
 def beside_the_plain_script():

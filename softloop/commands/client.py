@@ -15,7 +15,13 @@ from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 
 from controller.errors import BadInput, Failure, did_you_mean
 from controller.points import Point
-from io_drivers.certificates import application_uri, client_folder, fingerprint, own_identity
+from io_drivers.certificates import (
+    application_uri,
+    client_folder,
+    fingerprint,
+    own_identity,
+    public_key,
+)
 from softloop.commands.common import password
 from softloop.config.sections import is_loopback
 from softloop.storage.files import write_atomically
@@ -144,7 +150,7 @@ async def _log_in(client: Client, url: str, user: str) -> None:
         if not known.exists():
             print(f"first contact; certificate SHA-256 {fingerprint(offered)}", file=sys.stderr)
             write_atomically(known, offered)
-        elif known.read_bytes() != offered:
+        elif not _has_same_key(known.read_bytes(), offered):
             raise Failure(
                 f"{url} has another certificate than before. If you expect that, remove {known}"
             )
@@ -154,3 +160,11 @@ async def _log_in(client: Client, url: str, user: str) -> None:
     await client.set_security(
         SecurityPolicyBasic256Sha256, identity.certificate, identity.key, server_certificate=offered
     )
+
+
+def _has_same_key(known: bytes, offered: bytes) -> bool:
+    """A server renews its certificate when its address changes, and keeps its key."""
+    try:
+        return public_key(known) == public_key(offered)
+    except ValueError:
+        return False

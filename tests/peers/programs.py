@@ -125,6 +125,22 @@ async def node_opcua_client(url: str, folder: Path, *steps: tuple[object, ...]) 
     return json.loads(result.stdout.splitlines()[-1])
 
 
+@contextlib.contextmanager
+def node_opcua_scada(folder: Path) -> Iterator[Callable[..., object]]:
+    """Yields a function that runs one action of opcua_scada.js. A failure raises `OSError`."""
+    with running(*_node("opcua_scada.js"), folder) as scada:
+
+        def ask(*words: object) -> object:
+            print(json.dumps(words), file=scada.stdin, flush=True)
+            line = next(line for line in scada.stdout if line.startswith("answer "))
+            answer = json.loads(line.removeprefix("answer "))
+            if "error" in answer:
+                raise OSError(answer["error"])
+            return answer.get("result")
+
+        yield ask
+
+
 def sketch_image() -> Path:
     """Our sketch, compiled for the Uno."""
     need("arduino-builder", "avr-gcc", Path("/usr/share/arduino/hardware/arduino/avr"))

@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import logging
 import sys
 from typing import Any
 
@@ -50,11 +49,7 @@ async def initialise(server: Server) -> None:
 
 
 async def tidy_for_ever() -> None:
-    """Each subscription makes a logger, which is kept for good, and each session leaves cycles."""
-    loggers = logging.root.manager.loggerDict
+    """Each session leaves cycles."""
     while True:
         await asyncio.sleep(_TIDY_EVERY)
-        for name in list(loggers):
-            if name.startswith("asyncua.server.monitored_item_service."):
-                del loggers[name]
         release_garbage()

@@ -1,28 +1,21 @@
-"""A node for every path. It is made when first asked for, and pushed only where subscribed."""
+"""A node for every path, made when first asked for, and what each attribute reads as."""
 
 import asyncio
 from collections.abc import Callable
-from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import Server, ua
 from asyncua.server.address_space import NodeData
+from asyncua.ua import AttributeIds, StatusCodes
 
-from controller.points import Point, Value
-from softloop.gateway.hub import Hub, Sample
-from softloop.gateway.opcua.tree import ROOT, TYPES, Tree, node_id, path_of
+from controller.points import Access
+from softloop.gateway.hub import Hub
+from softloop.gateway.opcua.readings import Reading
+from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.statuses import at_most
+from softloop.gateway.opcua.tree import ROOT, WRITE, Tree, node_id, path_of
 
-_GOOD, _BAD = ua.StatusCode(), ua.StatusCode(ua.UInt32(ua.StatusCodes.Bad))
-_NOT_CONNECTED = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNoCommunication))
-_PUSH_EVERY = 0.02
-_IDLE_LOOK_EVERY = 0.2
-
-
-def data_value(point: Point, sample: Sample, bad: ua.StatusCode = _BAD) -> ua.DataValue:
-    """A bad value is null, as the standard asks, so that no client can mistake it."""
-    stamp: Any = datetime.fromtimestamp(sample.time, UTC)
-    variant = ua.Variant(sample.value, TYPES[point.kind]) if sample.good else ua.Variant()
-    return ua.DataValue(variant, _GOOD if sample.good else bad, stamp, stamp)
+LAST_REFUSAL = "system.last_refusal"
 
 
 class _OnDemand(dict[ua.NodeId, NodeData]):
@@ -47,87 +40,92 @@ class _OnDemand(dict[ua.NodeId, NodeData]):
 
 class Nodes:
     def __init__(self, server: Server, hub: Hub) -> None:
+        self.space = server.iserver.aspace
+        self.method_access: dict[ua.NodeId, Access] = {}  # of the methods that can be called
         self._hub = hub
-        self._space = server.iserver.aspace
-        self._space._nodes = table = _OnDemand(self._space._nodes)
+        self.space._nodes = table = _OnDemand(self.space._nodes)
         table.make = self._make
         self._tree = Tree({}, self._is_recorded)
         self._made: set[str] = set()
-        self._pushed: dict[str, tuple[Value | None, bool]] = {}
 
-    async def synchronise(self) -> None:
-        """Make the nodes match the paths. Those that stay keep their subscriptions."""
-        old, new = self._tree, Tree(self._hub.points, self._is_recorded)
-        self._tree = new
-        _relink(self._space[node_id(ROOT)], new.links_below(ROOT), old)
+    def synchronise(self) -> None:
+        """Make the nodes match the paths. Monitored items hold names, so they follow."""
+        old, self._tree = self._tree, Tree(self._hub.points, self._is_recorded)
+        _relink(self.space[node_id(ROOT)], self._tree.links_below(ROOT), old)
         for name in list(self._made):
-            if name not in new:
-                await self._delete(name)
-            elif old.outline(name) != new.outline(name):
-                node, fresh = self._space[node_id(name)], new.node(name)
-                if node.attributes.keys() != fresh.attributes.keys():  # a folder became a value
-                    await self._delete(name)
-                    continue
+            if name not in self._tree:
+                del self.space[node_id(name)]
+                self._made.remove(name)
+            elif old.outline(name) != self._tree.outline(name):
+                node, fresh = self.space[node_id(name)], self._tree.node(name)
                 _relink(node, fresh.references, old)
-                for key, attribute in node.attributes.items():
-                    attribute.value = fresh.attributes[key].value
+                node.attributes = fresh.attributes
 
-    async def push_for_ever(self) -> None:
-        while True:
-            watched = {
-                path
-                for node, attribute in self._space._handle_to_attribute_map.values()
-                if attribute == ua.AttributeIds.Value
-                and (path := path_of(node)) in self._hub.points
-            }
-            pushed = {}
-            for path in filter(None, watched):
-                if path in self._hub.points:
-                    value, good, _ = self._hub.read(path)
-                    pushed[path] = state = (value if good else None, good)
-                    if state != self._pushed.get(path):
-                        await self._notify(path)
-            self._pushed = pushed
-            pause = _PUSH_EVERY * (1 + len(watched) / 200)
-            await asyncio.sleep(pause if watched else _IDLE_LOOK_EVERY)
+    async def read(self, session: Session, request: ua.ReadParameters) -> ua.ReadResponse:
+        """All values are of one scan. The gateway's other work goes on while they are packed."""
+        readings = [self.reading(session, item) for item in at_most(request.NodesToRead)]
+        results: list[ua.DataValue] = []
+        for start in range(0, len(readings), 1000):
+            await asyncio.sleep(0)
+            results += (reading.data_value() for reading in readings[start : start + 1000])
+        return ua.ReadResponse(Results=results)
+
+    def path_valued(self, item: ua.ReadValueId) -> str | None:
+        """The path whose whole value `item` names. That is the same for every session."""
+        path = path_of(item.NodeId)
+        is_value = item.AttributeId == AttributeIds.Value and not item.IndexRange
+        return path if is_value and path in self._hub.points else None
+
+    def reading(self, session: Session, item: ua.ReadValueId) -> Reading:
+        return self._whole(session, item.NodeId, item.AttributeId).part(item.IndexRange)
+
+    def value_of(self, path: str) -> Reading:
+        point = self._hub.points.get(path)
+        if point is None:
+            return Reading(code=StatusCodes.BadNodeIdUnknown)
+        sample = self._hub.read(path)
+        if sample.good:
+            return Reading.of_sample(point, sample)
+        return Reading.of_sample(point, sample, self._why_bad(path))
+
+    def _whole(self, session: Session, node: ua.NodeId, attribute: Any) -> Reading:
+        name = path_of(node) or ""
+        point = self._hub.points.get(name)
+        if attribute == AttributeIds.Value and point:
+            return self.value_of(name)
+        if attribute == AttributeIds.Value and name == LAST_REFUSAL:
+            return Reading(session.last_refusal, ua.VariantType.String)
+        reading = Reading.of_data_value(self.space.read_attribute_value(node, attribute))
+        if reading.value is None:
+            return reading
+        if attribute == AttributeIds.UserAccessLevel and not (point and session.may(point.access)):
+            reading.value &= ~WRITE
+        elif attribute == AttributeIds.AccessLevel and not point:
+            reading.value &= ~WRITE  # a few standard nodes claim it
+        elif attribute in (AttributeIds.Executable, AttributeIds.UserExecutable):
+            access = self.method_access.get(node)
+            is_anyones = attribute == AttributeIds.Executable
+            reading.value = access is not None and (is_anyones or session.may(access))
+        return reading
+
+    def _why_bad(self, path: str) -> int:
+        hub = self._hub
+        if not hub.is_live() or not hub.is_live(hub.source_of(path) or "scan"):
+            return StatusCodes.BadNoCommunication
+        name = path.removesuffix(".raw")
+        if name not in hub.config.inputs:
+            return StatusCodes.Bad
+        link = f"devices.{hub.config.inputs[name].device}.connected"
+        if link in hub.points and not hub.read(link).value:
+            return StatusCodes.BadNoCommunication
+        return StatusCodes.BadSensorFailure
 
     def _make(self, node: ua.NodeId) -> NodeData | None:
         name = path_of(node)
         if name is None or name not in self._tree:
             return None
         self._made.add(name)
-        made = self._tree.node(name)
-        if "#" not in name and (value := made.attributes.get(ua.AttributeIds.Value)):
-            value.value_callback = self._read
-        return made
-
-    async def _delete(self, name: str) -> None:
-        await self._notify(name)
-        node, handles = node_id(name), self._space._handle_to_attribute_map
-        for attribute in self._space[node].attributes.values():
-            for handle in attribute.datachange_callbacks:
-                del handles[handle]
-        del self._space[node]
-        self._made.remove(name)
-
-    async def _notify(self, name: str) -> None:
-        node = self._space.get(node_id(name))
-        if node and (attribute := node.attributes.get(ua.AttributeIds.Value)):
-            value = self._read(node.nodeid)
-            for handle, callback in list(attribute.datachange_callbacks.items()):
-                if handle in attribute.datachange_callbacks:
-                    await callback(handle, value)
-
-    def _read(self, node: ua.NodeId, _: object = None) -> ua.DataValue:
-        path = str(node.Identifier)
-        point = self._hub.points.get(path)
-        if point is None:
-            return ua.DataValue(
-                StatusCode=ua.StatusCode(ua.UInt32(ua.StatusCodes.BadNodeIdUnknown))
-            )
-        return data_value(
-            point, self._hub.read(path), _BAD if self._hub.is_live() else _NOT_CONNECTED
-        )
+        return self._tree.node(name)
 
     def _is_recorded(self, path: str) -> bool:
         return self._hub.config.history.enabled and self._hub.source_of(path) == "scan"

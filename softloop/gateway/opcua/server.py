@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from datetime import UTC, datetime
+from importlib.metadata import version
 
 from asyncua import ua
 from asyncua.crypto.validator import CertificateValidator
@@ -10,13 +12,25 @@ from controller.errors import BadInput, Failure
 from io_drivers.certificates import application_uri, fingerprint, own_identity, read_certificate
 from softloop.config.sections import ServerSettings
 from softloop.gateway.hub import MAX_ITEMS
+from softloop.gateway.opcua.aggregates import FUNCTIONS
+from softloop.gateway.opcua.browsing import MAX_CONTINUATIONS, Browsing
+from softloop.gateway.opcua.conditions import Conditions
+from softloop.gateway.opcua.connections import GuardedServer, Service
 from softloop.gateway.opcua.footprint import initialise, tidy_for_ever
-from softloop.gateway.opcua.history import MAX_HISTORY_NODES, RecordedHistory
-from softloop.gateway.opcua.methods import add_methods
-from softloop.gateway.opcua.nodes import Nodes
-from softloop.gateway.opcua.sessions import Doorkeeper, GuardedServer
-from softloop.gateway.opcua.tree import NAMESPACE, node_id
-from softloop.gateway.opcua.writes import MAX_READS, CheckedWrites
+from softloop.gateway.opcua.history import MAX_HISTORY_NODES, PAGE, RecordedHistory
+from softloop.gateway.opcua.methods import Methods, add_autotune
+from softloop.gateway.opcua.nodes import LAST_REFUSAL, Nodes
+from softloop.gateway.opcua.sessions import MAX_SESSIONS, Doorkeeper
+from softloop.gateway.opcua.statuses import MAX_OPERATIONS
+from softloop.gateway.opcua.subscriptions.items import MAX_QUEUE
+from softloop.gateway.opcua.subscriptions.publishing import MAX_SUBSCRIPTIONS
+from softloop.gateway.opcua.subscriptions.service import (
+    MAX_ITEMS_IN_ALL,
+    MAX_MONITORED_ITEMS,
+    Subscriptions,
+)
+from softloop.gateway.opcua.tree import FASTEST_SAMPLING, NAMESPACE, node_id
+from softloop.gateway.opcua.writes import CheckedWrites
 from softloop.gateway.services import Services
 from softloop.runtime.tasks import Tasks
 
@@ -30,48 +44,78 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     server = GuardedServer(
         Doorkeeper(services.logins, settings.needs_login, folder.certificates / "trusted")
     )
-    internal = server.iserver
-    internal.attribute_service = writes = CheckedWrites(internal.aspace, hub)
-    internal.history_manager = RecordedHistory(internal, hub, folder.history)
     await initialise(server)
     url = settings.url("opc.tcp", port)
     server.set_endpoint(url)
-    server.set_server_name(f"softloop {hub.config.name}")
+    await _introduce(server, hub.config.name)
     security = await _secure(server, services, settings)
-    await _declare_limits(server)
+    await _declare_capabilities(server, hub.config.history.enabled)
     assert await server.register_namespace(NAMESPACE_URI) == NAMESPACE
 
     nodes = Nodes(server, hub)
-    changed = asyncio.Event()
-    hub.on.layout.append(changed.set)
-    await nodes.synchronise()
-    await add_methods(server, services.autotuner)
-    refusal = await server.get_node(node_id("system")).add_variable(
-        node_id("system.last_refusal"), f"{NAMESPACE}:last_refusal", ""
+    nodes.synchronise()
+    hub.on.layout.append(nodes.synchronise)
+    methods, browsing = Methods(nodes), Browsing(nodes.space)
+    await add_autotune(server, methods, services.autotuner)
+    await server.get_node(node_id("system")).add_variable(
+        node_id(LAST_REFUSAL), f"{NAMESPACE}:last_refusal", ""
     )
-    server.set_attribute_value_callback(refusal.nodeid, writes.last_refusal)
-
-    async def follow_reloads() -> None:
-        while await changed.wait():
-            changed.clear()
-            await nodes.synchronise()
-
+    subscriptions = Subscriptions(server.iserver, nodes, methods)
+    Conditions(hub, subscriptions, methods)
+    offered: dict[str, Service] = {
+        "Read": nodes.read,
+        "Write": CheckedWrites(nodes.space, hub).write,
+        "HistoryRead": RecordedHistory(hub, folder.history).read,
+        "Call": methods.call,
+        "Browse": browsing.first,
+        "BrowseNext": browsing.next,
+        "TranslateBrowsePathsToNodeIds": browsing.translate,
+        **subscriptions.services(),
+    }
     try:
-        await server.listen(settings.host, port)
+        await server.listen(settings.host, port, offered)
     except OSError as error:
         raise BadInput(f"OPC UA cannot listen on {url}: {error.strerror}") from None
-    tasks.begin(follow_reloads())
     tasks.begin(tidy_for_ever())
-    tasks.begin(nodes.push_for_ever())
+    tasks.begin(server.iserver.expire_for_ever())
+    tasks.begin(subscriptions.sampler.run())
     return f"OPC UA at {url}{security}"
 
 
-async def _declare_limits(server: GuardedServer) -> None:
+async def _introduce(server: GuardedServer, name: str) -> None:
+    server.set_server_name(f"softloop {name}")
+    server.product_uri, server.application_type = NAMESPACE_URI, ua.ApplicationType.Server
+    await server.set_application_uri(f"{NAMESPACE_URI}:server")  # unless a certificate says it
+    release, no_date = version("softloop"), datetime(1601, 1, 1, tzinfo=UTC)
+    await server.set_build_info(NAMESPACE_URI, "softloop", "softloop", release, release, no_date)
+
+
+async def _declare_capabilities(server: GuardedServer, has_history: bool) -> None:
     """Clients split their requests by these."""
-    limits = {"Read": MAX_READS, "Write": MAX_ITEMS, "HistoryReadData": MAX_HISTORY_NODES}
-    for service, most in limits.items():
-        name = f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{service}"
-        await server.get_node(getattr(ua.ObjectIds, name)).write_value(most, ua.VariantType.UInt32)
+    counts = {
+        "OperationLimits_MaxNodesPerRead": MAX_OPERATIONS,
+        "OperationLimits_MaxNodesPerWrite": MAX_ITEMS,
+        "OperationLimits_MaxNodesPerMethodCall": MAX_ITEMS,
+        "OperationLimits_MaxNodesPerHistoryReadData": MAX_HISTORY_NODES,
+        "MaxSessions": MAX_SESSIONS,
+        "MaxSubscriptionsPerSession": MAX_SUBSCRIPTIONS,
+        "MaxMonitoredItems": MAX_ITEMS_IN_ALL,
+        "MaxMonitoredItemsPerSubscription": MAX_MONITORED_ITEMS,
+        "MaxMonitoredItemsQueueSize": MAX_QUEUE,
+    }
+    types, own = ua.VariantType, "Server_ServerCapabilities_"
+    values = {own + name: ua.Variant(count, types.UInt32) for name, count in counts.items()} | {
+        own + "MaxBrowseContinuationPoints": ua.Variant(MAX_CONTINUATIONS, types.UInt16),
+        own + "MinSupportedSampleRate": ua.Variant(FASTEST_SAMPLING),
+        "HistoryServerCapabilities_AccessHistoryDataCapability": ua.Variant(has_history),
+        "HistoryServerCapabilities_MaxReturnDataValues": ua.Variant(PAGE, types.UInt32),
+    }
+    for name, value in values.items():
+        await server.get_node(getattr(ua.ObjectIds, name)).write_value(value)
+    for name in (own + "AggregateFunctions", "HistoryServerCapabilities_AggregateFunctions"):
+        folder = server.get_node(getattr(ua.ObjectIds, name))
+        for function in FUNCTIONS:
+            await folder.add_reference(function, ua.ObjectIds.Organizes)
 
 
 async def _secure(server: GuardedServer, services: Services, settings: ServerSettings) -> str:
@@ -82,8 +126,9 @@ async def _secure(server: GuardedServer, services: Services, settings: ServerSet
     server.set_identity_tokens(tokens)
     note = ""
     try:
-        folder = services.folder.certificates
-        identity = await asyncio.to_thread(own_identity, folder / "server", settings.host)
+        folder, config = services.folder.certificates, services.hub.config
+        hosts = config.opcua.host, config.web.host
+        identity = await asyncio.to_thread(own_identity, folder / "server", *hosts)
         await server.load_certificate(identity.certificate)
         await server.load_private_key(identity.key)
     except (OSError, ValueError) as error:

@@ -17,15 +17,17 @@ TYPES = {
     "bool": ua.VariantType.Boolean,
     "choice": ua.VariantType.String,
 }
-_READ, _WRITE, _HISTORY = 1, 2, 4
+FASTEST_SAMPLING = 20.0  # ms
+_READ, WRITE, _HISTORY = 1, 2, 4
 _NO_DIMENSIONS = ua.DataValue(ua.Variant([], ua.VariantType.UInt32))
+_ANY_LENGTH = ua.DataValue(ua.Variant([0], ua.VariantType.UInt32))
 
 Attributes = dict[ua.AttributeIds, ua.DataValue]
 
 
 def node_id(name: str) -> ua.NodeId:
     if name == ROOT:
-        return _standard(ua.ObjectIds.ObjectsFolder)
+        return standard(ua.ObjectIds.ObjectsFolder)
     return ua.NodeId(ua.String(name), ua.Int16(NAMESPACE))
 
 
@@ -42,7 +44,11 @@ class Tree:
         self._below: dict[str, list[str]] = {ROOT: []}
         for path, point in points.items():
             self._enter(path)
-            for key, value in (("EURange", point.range), ("EngineeringUnits", point.unit)):
+            for key, value in (
+                ("EURange", point.range),
+                ("EngineeringUnits", point.unit),
+                ("Selections", point.choices),
+            ):
                 if value:
                     self._enter(f"{path}#{key}")
 
@@ -95,10 +101,12 @@ class Tree:
         if point is None:
             return {ua.AttributeIds.EventNotifier: _constant(0, ua.VariantType.Byte)}
         if not key:
-            level = _READ | _WRITE * (point.access != "read") | _HISTORY * self._is_recorded(path)
+            level = _READ | WRITE * (point.access != "read") | _HISTORY * self._is_recorded(path)
             return _variable(TYPES[point.kind].value, level, None)
         if key == "EURange" and point.range:
             return _variable(ua.ObjectIds.Range, _READ, ua.Range(*point.range))
+        if key == "Selections":
+            return _variable(ua.ObjectIds.String, _READ, list(point.choices))
         unit = ua.EUInformation(UnitId=ua.Int32(-1), DisplayName=ua.LocalizedText(point.unit))
         return _variable(ua.ObjectIds.EUInformation, _READ, unit)
 
@@ -117,13 +125,13 @@ class Tree:
         elif point.range and point.kind == "number":
             kind = ua.ObjectIds.AnalogItemType
         return ua.ReferenceDescription(
-            _standard(ua.ObjectIds.HasProperty if "#" in lower else relation),
+            standard(ua.ObjectIds.HasProperty if "#" in lower else relation),
             is_forward,
             node_id(target),
             ua.QualifiedName(label, ua.UInt16(namespace)),
             ua.LocalizedText(label),
             node_class,
-            _standard(kind),
+            standard(kind),
         )
 
 
@@ -133,14 +141,15 @@ def _above(name: str) -> str:
 
 def _variable(data_type: int, level: int, value: object) -> Attributes:
     ids, types = ua.AttributeIds, ua.VariantType
+    rank = ua.ValueRank.OneDimension if isinstance(value, list) else ua.ValueRank.Scalar
     return {
         ids.Value: ua.DataValue(ua.Variant(value)),
-        ids.DataType: _constant(_standard(data_type), types.NodeId),
-        ids.ValueRank: _constant(ua.ValueRank.Scalar, types.Int32),
-        ids.ArrayDimensions: _NO_DIMENSIONS,
+        ids.DataType: _constant(standard(data_type), types.NodeId),
+        ids.ValueRank: _constant(rank, types.Int32),
+        ids.ArrayDimensions: _NO_DIMENSIONS if rank == ua.ValueRank.Scalar else _ANY_LENGTH,
         ids.AccessLevel: _constant(level, types.Byte),
         ids.UserAccessLevel: _constant(level, types.Byte),
-        ids.MinimumSamplingInterval: _constant(0.0, types.Double),
+        ids.MinimumSamplingInterval: _constant(FASTEST_SAMPLING, types.Double),
         ids.Historizing: _constant(bool(level & _HISTORY), types.Boolean),
     }
 
@@ -149,9 +158,9 @@ def _variable(data_type: int, level: int, value: object) -> Attributes:
 def _type_link(kind: int, of: ua.NodeClass) -> ua.ReferenceDescription:
     label = ua.ObjectIdNames[kind]
     return ua.ReferenceDescription(
-        _standard(ua.ObjectIds.HasTypeDefinition),
+        standard(ua.ObjectIds.HasTypeDefinition),
         True,
-        _standard(kind),
+        standard(kind),
         ua.QualifiedName(label),
         ua.LocalizedText(label),
         ua.NodeClass.ObjectType if of == ua.NodeClass.Object else ua.NodeClass.VariableType,
@@ -159,7 +168,7 @@ def _type_link(kind: int, of: ua.NodeClass) -> ua.ReferenceDescription:
 
 
 @cache
-def _standard(number: int) -> ua.NodeId:
+def standard(number: int) -> ua.NodeId:
     return ua.NodeId(ua.Int32(number))
 
 

@@ -36,7 +36,7 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     app.add_routes([*WiringRoutes(services).routes(), *TunerRoutes(services).routes()])
     runner = web.AppRunner(app, access_log=None, keepalive_timeout=30)
     await runner.setup()
-    tls = await asyncio.to_thread(_tls, services, settings) if settings.needs_login else None
+    tls = await asyncio.to_thread(_tls, services) if settings.needs_login else None
     url = settings.url("https" if tls else "http", port)
     try:
         await web.TCPSite(runner, settings.host, port, ssl_context=tls).start()
@@ -54,10 +54,11 @@ async def _shed_connections(runner: web.AppRunner) -> None:
         await asyncio.sleep(1)
 
 
-def _tls(services: Services, settings: ServerSettings) -> ssl.SSLContext:
+def _tls(services: Services) -> ssl.SSLContext:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
-        identity = own_identity(services.folder.certificates / "server", settings.host)
+        hosts = services.hub.config.opcua.host, services.hub.config.web.host  # they share it
+        identity = own_identity(services.folder.certificates / "server", *hosts)
         context.load_cert_chain(identity.certificate, identity.key)
     except (OSError, ValueError) as error:
         raise Failure(f"no certificate in {services.folder.certificates}: {error}") from None
