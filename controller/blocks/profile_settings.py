@@ -98,7 +98,7 @@ class ProfileSettings(BlockSettings):
 
     @property
     def by_name(self) -> dict[str, Programme]:
-        return self.programmes or {UNNAMED: Programme.model_construct(segments=self.segments)}
+        return {UNNAMED: Programme(segments=self.segments)} if self.segments else self.programmes
 
     @property
     def switches(self) -> list[str]:

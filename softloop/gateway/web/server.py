@@ -14,6 +14,7 @@ from softloop.config.sections import ServerSettings
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import add_headers, gate
 from softloop.gateway.web.past import PastRoutes
+from softloop.gateway.web.plans import PlanRoutes
 from softloop.gateway.web.tuner import TunerRoutes
 from softloop.gateway.web.values import ValueRoutes
 from softloop.gateway.web.wiring import WiringRoutes
@@ -34,6 +35,7 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     app.on_response_prepare.append(add_headers)
     app.add_routes([*ValueRoutes(services).routes(), *PastRoutes(services).routes(), *_page()])
     app.add_routes([*WiringRoutes(services).routes(), *TunerRoutes(services).routes()])
+    app.add_routes(PlanRoutes(services).routes())
     runner = web.AppRunner(app, access_log=None, keepalive_timeout=30)
     await runner.setup()
     tls = await asyncio.to_thread(_tls, services) if settings.needs_login else None

@@ -15,6 +15,7 @@ import * as plain from "./block_plain.js";
 import * as selector from "./block_selector.js";
 import * as onOff from "./block_on_off.js";
 import * as profile from "./block_profile.js";
+import * as sequence from "./block_sequence.js";
 import * as loop from "./faceplate.js";
 import { blockOf, link } from "./link.js";
 
@@ -28,6 +29,7 @@ const TYPES = {
   max: selector,
   median: selector,
   profile,
+  sequence,
 };
 
 const complete = new Map(Object.entries(TYPES).map(([type, module]) => [type, { ...plain, ...module }]));

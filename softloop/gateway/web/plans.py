@@ -1,0 +1,28 @@
+"""The programmes of a profile, for the page to draw."""
+
+from aiohttp import web
+
+from softloop.gateway.services import Services
+from softloop.gateway.web.gate import answer
+
+
+class PlanRoutes:
+    def __init__(self, services: Services) -> None:
+        self._hub = services.hub
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/api/programmes", self.read)]
+
+    async def read(self, _: web.Request) -> web.Response:
+        profiles = {
+            name: {
+                "start": getattr(block, "start", 0.0),
+                "programmes": {
+                    key: [segment.model_dump() for segment in programme.segments]
+                    for key, programme in programmes.items()
+                },
+            }
+            for name, block in self._hub.config.blocks.items()
+            if (programmes := getattr(block, "by_name", None))
+        }
+        return answer({"profiles": profiles})
