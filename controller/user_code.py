@@ -3,12 +3,21 @@
 import contextlib
 import importlib
 import importlib.machinery
+import inspect
 import sys
+import traceback
 import types
 from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+CAUGHT = (Exception, SystemExit)
+
+_OUR_FOLDERS = [
+    Path(__file__).parent.parent / name
+    for name in ("controller", "io_drivers", "plant_emulator", "softloop")
+]
 
 
 class UserCode:
@@ -71,6 +80,22 @@ def without_user_code() -> contextlib.AbstractContextManager[None]:
     return UserCode(may_run=False).in_use()
 
 
+def place_of(error: BaseException) -> str:
+    """The last file and line outside softloop that an error came through, in brackets."""
+    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
+    theirs = [
+        f"{file}:{line}"
+        for file, line in frames
+        if file not in (inspect.__file__, contextlib.__file__)
+        and not any(map(Path(file).is_relative_to, _OUR_FOLDERS))
+    ]
+    return f" ({theirs[-1]})" if theirs else ""
+
+
+def described(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}{place_of(error)}"
+
+
 class _Finder:
     """Leads the import of a module that is not installed through the code in use."""
 
@@ -94,7 +119,6 @@ class _Loader(importlib.machinery.SourceFileLoader):
 
 def _is_users(file: str) -> bool:
     path = Path(file)
-    standard_library, home = Path(contextlib.__file__).parent, Path(__file__).parent.parent
-    ours = (home / name for name in ("controller", "io_drivers", "plant_emulator", "softloop"))
+    standard_library = Path(contextlib.__file__).parent
     is_installed = {"site-packages", "dist-packages"} & set(path.parts)
-    return not (is_installed or any(map(path.is_relative_to, (standard_library, *ours))))
+    return not (is_installed or any(map(path.is_relative_to, (standard_library, *_OUR_FOLDERS))))

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 
-from controller.errors import SettingsError, did_you_mean
+from controller.errors import Location, SettingsError, did_you_mean
 from controller.tags import InputSettings
-from plant_emulator.plants import PLANTS
-from plant_emulator.plants.base import Plant, PlantSettings
+from plant_emulator.plants import build_plants
+from plant_emulator.plants.base import Inlet, Plant, PlantSettings
 
 _MAX_SUBSTEPS = 20
 
@@ -22,18 +23,23 @@ class Process:
     """Each plant is driven by the exact mean of its inputs over a step. Recycles are allowed."""
 
     def __init__(
-        self, plants: Mapping[str, PlantSettings], outputs: Collection[str], period: float
+        self,
+        plants: Mapping[str, PlantSettings],
+        outputs: Collection[str],
+        period: float,
+        folder: Path = Path(),
     ) -> None:
         self.actuators = {name: Actuator() for name in outputs}
-        self.plants = {name: PLANTS[p.type](name, p, period) for name, p in plants.items()}
-        self._steps: list[tuple[Plant, list[tuple[Actuator | Plant, float]]]] = []
+        self.plants = build_plants(plants, period, folder)
+        self._steps: list[tuple[Plant | Inlet, list[tuple[Actuator | Plant, float]]]] = []
         self._placed: set[str] = set()
         for name in plants:
             self._place(name, 0)
         upstream = [s for _, feeds in self._steps for s, _ in feeds if isinstance(s, Plant)]
         self._longest_step = min((plant.fastest for plant in upstream), default=math.inf) / 10
         for plant, feeds in self._steps:
-            plant.settle(sum(w * s.mean for s, w in feeds if isinstance(s, Plant)))
+            if isinstance(plant, Plant):
+                plant.settle(sum(w * s.mean for s, w in feeds if isinstance(s, Plant)))
 
     def advance(self, dt: float) -> None:
         count = 1
@@ -61,20 +67,22 @@ class Process:
         """Put a plant after those that feed it. In a recycle one input is a step old."""
         if name in self._placed:
             return
-        location = ("plant", name, "input")
         if depth > 200:
-            raise SettingsError(location, "more than 200 plants are in series")
+            raise SettingsError(("plant", name, "input"), "more than 200 plants are in series")
         self._placed.add(name)
-        plant = self.plants[name]
-        feeds: list[tuple[Actuator | Plant, float]] = []
-        for source, weight in plant.settings.input.items():
-            other = source.removeprefix("plant.")
-            if source in self.actuators:
-                feeds.append((self.actuators[source], weight))
-            elif other in self.plants and other != name:
-                self._place(other, depth + 1)
-                feeds.append((self.plants[other], weight))
-            else:
-                hint = did_you_mean(source, [*self.actuators, *self.plants.keys() - {name}])
-                raise SettingsError(location, f'no output or other plant named "{source}".{hint}')
-        self._steps.append((plant, feeds))
+        steps = []
+        for taker, key, weights in self.plants[name].feeds():
+            location = ("plant", name, *key)
+            feeds = [(self._source(s, name, location, depth), w) for s, w in weights.items()]
+            steps.append((taker, feeds))
+        self._steps += steps
+
+    def _source(self, source: str, name: str, location: Location, depth: int) -> Actuator | Plant:
+        if source in self.actuators:
+            return self.actuators[source]
+        other = source.removeprefix("plant.")
+        if other not in self.plants or other == name:
+            hint = did_you_mean(source, [*self.actuators, *self.plants.keys() - {name}])
+            raise SettingsError(location, f'no output or other plant named "{source}".{hint}')
+        self._place(other, depth + 1)
+        return self.plants[other]

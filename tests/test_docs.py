@@ -54,10 +54,13 @@ def test_every_block_and_key_is_listed():
 
 def test_every_other_key_of_the_file_is_listed():
     models = [sections.ControllerSettings, sections.WebSettings, sections.HistorySettings]
-    models += [InputSettings, OutputSettings, *(PLANTS[name].Settings for name in PLANTS.table)]
-    assert not undocumented(
-        "file", [*PLANTS.table, *(k for model in models for k in keys_of(model))]
-    )
+    models += [InputSettings, OutputSettings]
+    assert not undocumented("file", [key for model in models for key in keys_of(model)])
+
+
+def test_every_plant_and_key_is_listed():
+    keys = [key for name in PLANTS.table for key in keys_of(PLANTS[name].Settings)]
+    assert not undocumented("plants", [*PLANTS.table, *keys])
 
 
 def test_every_command_and_public_name_is_listed():

@@ -3,7 +3,6 @@
 import inspect
 import json
 import logging
-import traceback
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
@@ -17,11 +16,11 @@ from controller.points import Point, Refused, Value
 from controller.settings import Name, Range, Source, as_number
 from controller.signals import HUGE, LIMIT_TEXTS, OVERRIDDEN, UNUSED
 from controller.state import State
+from controller.user_code import CAUGHT, described, place_of
 from controller.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
-_CAUGHT = (Exception, SystemExit)
 _LARGEST_STATE = 100_000
 
 Parameter = Annotated[
@@ -56,8 +55,8 @@ class UserBlock(Block):
         try:
             self.instance = code.find_class(settings.code, wiring.folder)(**settings.parameters)
             inspect.signature(self.instance.step).bind(0.0, **dict.fromkeys(self.signals))
-        except _CAUGHT as error:
-            raise SettingsError(("code",), f"{settings.code}: {_described(error)}") from None
+        except CAUGHT as error:
+            raise SettingsError(("code",), f"{settings.code}: {described(error)}") from None
 
     def step(self, dt: float) -> None:
         out, use = self.out, self.out.use
@@ -74,7 +73,7 @@ class UserBlock(Block):
             value = float(self.instance.step(dt, **{k: s.value for k, s in self.signals.items()}))
             if not abs(value) <= HUGE:
                 raise ValueError(f"step returned {value}")
-        except _CAUGHT as error:
+        except CAUGHT as error:
             out.good = False
             self._complain(error)
         else:
@@ -97,7 +96,7 @@ class UserBlock(Block):
             if own and len(own) > _LARGEST_STATE:
                 own = None
                 raise ValueError(f"the state is over the limit of {_LARGEST_STATE} characters")
-        except _CAUGHT as error:
+        except CAUGHT as error:
             self._complain(error)
         return super().state() | {"own": own}
 
@@ -106,7 +105,7 @@ class UserBlock(Block):
         try:
             if state.get("own") and hasattr(self.instance, "restore"):
                 self.instance.restore(json.loads(state["own"]))
-        except _CAUGHT as error:
+        except CAUGHT as error:
             self._complain(error)
 
     def read(self, key: str) -> Value:
@@ -116,8 +115,8 @@ class UserBlock(Block):
         for key, value in values.items():
             try:
                 setattr(self.instance, key, value)
-            except _CAUGHT as error:
-                raise Refused("range", f"{self.path(key)}: {_described(error)}") from None
+            except CAUGHT as error:
+                raise Refused("range", f"{self.path(key)}: {described(error)}") from None
             self.settings = self.settings.changed(
                 parameters=self.settings.parameters | {key: value}
             )
@@ -130,17 +129,6 @@ class UserBlock(Block):
                 yield self.parameter(key, kind="bool" if isinstance(value, bool) else "number")
 
     def _complain(self, error: BaseException) -> None:
-        if (place := f"{type(error)} {_place(error)}") != self._logged:
+        if (place := f"{type(error)} {place_of(error)}") != self._logged:
             self._logged = place
-            log.error("block %s: %s", self.name, _described(error))
-
-
-def _place(error: BaseException) -> str:
-    frames = [(f.f_code.co_filename, line) for f, line in traceback.walk_tb(error.__traceback__)]
-    ours = __file__, user_code.__file__, inspect.__file__
-    theirs = [f"{file}:{line}" for file, line in frames if file not in ours]
-    return f" ({theirs[-1]})" if theirs else ""
-
-
-def _described(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}{_place(error)}"
+            log.error("block %s: %s", self.name, described(error))

@@ -4,18 +4,22 @@ import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 from pydantic import PlainValidator
 
 from controller.component import Component
-from controller.errors import BadInput
+from controller.errors import BadInput, Location
 from controller.linear_system import LinearSystem
 from controller.points import Point, Value
 from controller.settings import NotNegative, Settings, Text, Whole, as_number
+from controller.state import State, Stateful
 from controller.transfer_function import TransferFunction
 
 SENSOR_FAULTS = ("none", "freeze", "dropout")
+
+_WRITTEN = ("load", "extra_delay", "gain_factor", "fault", "spike")
 
 
 def _weights(value: object) -> dict[str, float]:
@@ -30,20 +34,35 @@ def _weights(value: object) -> dict[str, float]:
     )
 
 
+Weights = Annotated[dict[str, float], PlainValidator(_weights)]
+Feed = tuple["Plant | Inlet", Location, dict[str, float]]
+"""What takes a sum, the key that gives it, and the weight of each source."""
+
+
 class PlantSettings(Settings):
     type: str = "model"
-    input: Annotated[dict[str, float], PlainValidator(_weights)] = {}  # noqa: RUF012
+    input: Weights = {}  # noqa: RUF012
     description: Text = ""
     unit: Text = ""
     noise: NotNegative = 0.0
     quantisation: NotNegative = 0.0
     seed: Whole = 0
 
+    @property
+    def sources(self) -> dict[str, float]:
+        """All that feeds the plant, with its weight."""
+        return self.input
+
+    def outlets(self, own_name: str) -> "dict[str, PlantSettings]":
+        """The further outputs of a plant that has several."""
+        return {}
+
 
 class Plant(Component, ABC):
     """Starts at rest. `output` is its true value now, `mean` its average over the last step."""
 
     Settings: ClassVar[type[PlantSettings]]
+    STATE: ClassVar[tuple[str, ...]] = ("output", "mean", "line")
 
     def __init__(self, name: str, settings: Any, period: float) -> None:
         super().__init__(f"plant.{name}", settings)
@@ -58,10 +77,18 @@ class Plant(Component, ABC):
         self._noise = random.Random(f"{settings.seed} {name}")
         self._is_exact = not (settings.noise or settings.quantisation)
         self._measured = math.nan
+        self.outlets: dict[str, Plant] = {}
 
     @abstractmethod
     def advance(self, u: float, dt: float) -> None:
         """Cover `dt` with the summed input `u`."""
+
+    def start(self, folder: Path) -> None:
+        """Load what the settings name, now that the outlets exist."""
+
+    def feeds(self) -> Iterator[Feed]:
+        """The sums to hand over at each step, in their order."""
+        yield self, ("input",), self.settings.input
 
     def longest_extra_delay(self, period: float) -> float:
         """That much of the input's past has to be kept."""
@@ -97,6 +124,33 @@ class Plant(Component, ABC):
     def change_delay(self, delay: float) -> None:
         self.line.set_delay(delay)
 
+    def state(self) -> State:
+        state = super().state() | {key: getattr(self, key) for key in _WRITTEN}
+        state["measured"] = self._measured if math.isfinite(self._measured) else None
+        if not self._is_exact:
+            version, words, spare = self._noise.getstate()
+            state["noise"] = [version, list(words), spare]
+        return state
+
+    def fits(self, state: State) -> bool:
+        """Whether it can go on from the state of a plant of its type."""
+        return self.line.matches(state["line"])
+
+    def restore_settings(self, state: State) -> None:
+        """Take over what was written to its paths."""
+        for key in _WRITTEN:
+            setattr(self, key, state[key])
+        self.extra_delay = max(self.extra_delay, 0.0 - self.line.model.delay)
+        self.change_delay(self.line.model.delay + self.extra_delay)
+
+    def restore(self, state: State) -> None:
+        self.restore_settings(state)
+        super().restore(state)
+        self._measured = math.nan if state["measured"] is None else state["measured"]
+        if "noise" in state:
+            version, words, spare = state["noise"]
+            self._noise.setstate((version, tuple(words), spare))
+
     def points(self) -> Iterator[Point]:
         settings = self.settings
         yield self.point("", "output", unit=settings.unit, description=settings.description)
@@ -106,3 +160,19 @@ class Plant(Component, ABC):
         yield self.point("gain_factor", access="operator")
         yield self.point("fault", access="operator", kind="choice", choices=SENSOR_FAULTS)
         yield self.point("spike", access="operator", description="added to the next reading")
+
+
+class Inlet(Stateful):
+    """One of a plant's named inputs. Gain and delay act on its distance from rest."""
+
+    STATE = ("load", "line")
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self.rest_input = self.value = self.load = 0.0
+        self.line = LinearSystem(TransferFunction([1]), plant.memory)
+
+    def advance(self, u: float, dt: float) -> None:
+        plant = self._plant
+        self.line.advance((u + self.load + plant.load - self.rest_input) * plant.gain_factor, dt)
+        self.value = self.rest_input + self.line.mean

@@ -34,6 +34,7 @@ class LinearPlant(Plant):
     """rest_output + gain_factor * G(s) (input + load - rest_input), within the limits."""
 
     Settings = LinearSettings
+    STATE = (*Plant.STATE, "_bookmarks", "_bookmark_due")
 
     def __init__(self, name: str, settings: LinearSettings, period: float) -> None:
         super().__init__(name, settings, period)

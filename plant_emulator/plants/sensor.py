@@ -14,6 +14,7 @@ class Sensor(Plant):
     """Starts at the value that it measures."""
 
     Settings = SensorSettings
+    STATE = (*Plant.STATE, "rest_input")
 
     def __init__(self, name: str, settings: SensorSettings, period: float) -> None:
         super().__init__(name, settings, period)

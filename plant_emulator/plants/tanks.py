@@ -41,6 +41,7 @@ class PipeTankSettings(_VesselSettings):
 
 
 class _Vessel(Plant):
+    STATE = (*Plant.STATE, "outflow", "overflow")
     outflow = 0.0
     overflow = 0.0
 

@@ -25,6 +25,7 @@ class Valve(Plant):
     """The demand passes stiction, the actuator's speed, backlash and the curve, in that order."""
 
     Settings = ValveSettings
+    STATE = (*Plant.STATE, "slipped_to", "stem", "position")
 
     def __init__(self, name: str, settings: ValveSettings, period: float) -> None:
         super().__init__(name, settings, period)

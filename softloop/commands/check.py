@@ -26,6 +26,7 @@ def run(args: argparse.Namespace) -> int:
     lines = []
     config = load(args.file) if args.file else None
     if config:
+        config.process()  # loading runs no plant's code
         warnings = advice.warnings(config) + advice.stability_warnings(config)
         warnings += advice.simulation_warnings(config) if config.plants else []
         runnable = all(tag.device for tag in (*config.inputs.values(), *config.outputs.values()))

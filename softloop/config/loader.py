@@ -11,8 +11,10 @@ from controller.point_table import PointTable, find_point
 from controller.registry import Registry
 from controller.scenario import ScenarioSettings
 from controller.tags import InputSettings, OutputSettings
+from controller.user_code import without_user_code
 from io_drivers import DRIVERS
 from plant_emulator.plants import PLANTS
+from plant_emulator.plants.outlet import with_outlets
 from softloop.config.model import Config, located
 from softloop.config.sections import (
     ControllerSettings,
@@ -53,7 +55,8 @@ def loads(text: str, path: str | os.PathLike[str] = "controller.toml") -> Config
             DRIVERS[link[0].settings.driver].check_together(link)
         config.drivers()
         table = config.program().table
-        plants = PointTable(config.process().plants.values())
+        with without_user_code():  # a run on hardware needs no plant's code
+            plants = PointTable(config.process().plants.values())
         _check_scenario(config.scenario, config.devices, table, plants)
         if config.modbus or config.mqtt:
             from softloop.config.served_paths import check_served_paths
@@ -91,7 +94,9 @@ def parse(text: str, path: Path) -> Config:
             inputs=inputs,
             outputs=outputs,
             blocks=blocks,
-            plants=typed_settings(document, "plant", "type", PLANTS, unit, default="model"),
+            plants=with_outlets(
+                typed_settings(document, "plant", "type", PLANTS, unit, default="model")
+            ),
             scenario=ScenarioSettings.checked(document.get("scenario", {}), ("scenario",)),
             **{
                 key: OPTIONAL_SECTIONS[key].checked(document[key], (key,))

@@ -89,7 +89,7 @@ class Config:
 
     def process(self) -> Process:
         with located(self.path, self.text):
-            return Process(self.plants, self.outputs, self.period)
+            return Process(self.plants, self.outputs, self.period, self.path.absolute().parent)
 
     def drivers(self) -> list[Driver[Any]]:
         return [DRIVERS[device.settings.driver](device) for device in self.devices.values()]

@@ -55,7 +55,7 @@ class Network:
         for name, plant in config.plants.items():
             weights = {
                 source if source in config.outputs else f"plant.{source}": weight
-                for source, weight in plant.input.items()
+                for source, weight in plant.sources.items()
             }
             self.equations[f"plant.{name}"] = _through(_linearised(plant), weights)
         for name, block in config.blocks.items():
