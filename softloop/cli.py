@@ -32,6 +32,7 @@ COMMANDS = {
     "autotune": "test a running loop and propose gains",
     "history": "export what was recorded",
     "replay": "feed a recorded run through the blocks again",
+    "report": "rank the loops of a history or a log by need of attention",
     "notify": "send a test message to a file's webhook and mail",
     "modbus-map": "print the registers that a file's [modbus] serves",
     "user": "manage logins",

@@ -1,0 +1,1 @@
+"""`softloop report`: how each loop of a history or a log has done."""
