@@ -10,13 +10,8 @@ from controller.driver import DeviceSettings, Section
 from controller.errors import BadInput, SettingsError
 from controller.settings import PositiveDuration, Settings, Switch, Text, Whole
 from controller.tags import TagSettings
+from io_drivers.logins import Variable, refuse_a_password
 from io_drivers.mqtt.addresses import as_topic, has_words
-
-
-def _variable(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-        raise BadInput("expected the name of an environment variable, not its value")
-    return name
 
 
 def _host(host: str) -> str:
@@ -38,15 +33,9 @@ class BrokerSettings(Settings):
     tls: Switch = False
     ca_file: Text | None = None
     username: Text | None = None
-    password_env: Annotated[Text, AfterValidator(_variable)] | None = None
+    password_env: Variable | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_a_password(cls, table: object) -> object:
-        if isinstance(table, dict) and "password" in table:
-            cause = "keep it out of the file: name an environment variable with password_env"
-            raise SettingsError(("password",), cause)
-        return table
+    _refuse_a_password = model_validator(mode="before")(refuse_a_password)
 
     @model_validator(mode="after")
     def _check_security(self) -> Self:

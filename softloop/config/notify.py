@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from controller.component import Priority
 from controller.errors import BadInput, SettingsError
 from controller.settings import Seconds, Settings, Text, Whole
+from io_drivers.logins import Variable, refuse_a_password
 from softloop.config.sections import Port, is_loopback
 
 _PORTS = {"starttls": 587, "tls": 465, "none": 25}
@@ -28,12 +29,6 @@ def checked_url(url: str) -> str:
     return url
 
 
-def _variable(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name):
-        raise BadInput("expected the name of an environment variable, not its value")
-    return name
-
-
 def _mailbox(address: str) -> str:
     if not re.fullmatch(r"[\w.!#$%&'*+/=?^`{|}~-]+@[\w.-]+", address, re.ASCII):
         raise BadInput(f'expected a mail address such as "me@example.org", not {address!r:.60}')
@@ -41,7 +36,6 @@ def _mailbox(address: str) -> str:
 
 
 Url = Annotated[str, Field(max_length=2000), AfterValidator(checked_url)]
-Variable = Annotated[Text, AfterValidator(_variable)]
 Mailbox = Annotated[Text, AfterValidator(_mailbox)]
 Mailboxes = Annotated[
     tuple[Mailbox, ...],
@@ -59,13 +53,7 @@ class MailSettings(Settings):
     username: Text | None = None
     password_env: Variable | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_a_password(cls, table: object) -> object:
-        if isinstance(table, dict) and "password" in table:
-            cause = "keep it out of the file: name an environment variable with password_env"
-            raise SettingsError(("password",), cause)
-        return table
+    _refuse_a_password = model_validator(mode="before")(refuse_a_password)
 
     @model_validator(mode="after")
     def _check_login(self) -> Self:
