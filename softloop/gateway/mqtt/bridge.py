@@ -26,6 +26,7 @@ EXPIRY = 75  # of a retained value
 MOST_MESSAGES_PER_SECOND = 1000
 
 _TIMEOUT = 10.0
+_LAST_WORDS_WITHIN = 2.0
 _FIRST_RETRY, _SLOWEST_RETRY = 0.25, 2.0
 _LOOK_EVERY = 0.25
 _BATCH = 50
@@ -79,7 +80,7 @@ class Bridge:
         self._is_closing = True
         if session := self._session:
             with contextlib.suppress(DeviceError, TimeoutError):
-                async with asyncio.timeout(1):
+                async with asyncio.timeout(_LAST_WORDS_WITHIN):
                     await self._publish_news(session)
             session.close()
 
@@ -98,11 +99,10 @@ class Bridge:
     async def _serve(self, session: Session) -> None:
         obeying = asyncio.create_task(self._obey(session))
         try:
-            while not (obeying.done() or self._is_closing):
+            while not obeying.done():
                 await self._publish_news(session)
                 await asyncio.sleep(min(self._settings.interval, _LOOK_EVERY))
-            if obeying.done():
-                obeying.result()
+            obeying.result()
         finally:
             obeying.cancel()
             while not self._waiting.empty():
