@@ -21,7 +21,7 @@ _MARKS = (
 _STRING = r'"""(?:\\.|[^\\])*?"{3,5}|' r"'''.*?'{3,5}|" r'"(?:\\.|[^"\\\n])*"|' r"'[^'\n]*'"
 _TOKEN = re.compile(rf"{_STRING}|#[^\n]*|[\w+:-]+|\n|\S", re.DOTALL)
 _DECIMAL_COMMA = re.compile(r"(?m)^([ \t]*[\w-]+[ \t]*=[ \t]*[-+]?\d+),(\d+[ \t]*(?:#.*)?)$")
-# "C:\temp" is valid TOML, but holds a tab.
+# "C:\temp" is valid TOML, but would hold a tab.
 _MANGLED_PATH = re.compile(r'"[C-Z]:\\[btnfr]\w')
 
 _BACKSLASH_HINT = "A backslash in double quotes is an escape. Use single quotes, as in 'C:\\logs'."
@@ -103,10 +103,8 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         depth += 1 if bracket in "[{" else -1
         if depth > MAX_NESTING:
             raise BadInput(f"{name}: brackets nest deeper than the limit of {MAX_NESTING}")
-    for token in _TOKEN.finditer(text) if _MANGLED_PATH.search(text) else ():
-        if _MANGLED_PATH.match(token[0]):
-            number = text.count("\n", 0, token.start()) + 1
-            raise BadInput(f"{name}:{number}: {token[0][:100]}: {_BACKSLASH_HINT}")
+    if _MANGLED_PATH.search(text):
+        text = _TOKEN.sub(_with_backslashes_kept, text)
     try:
         return tomllib.loads(text)
     except ValueError as error:
@@ -119,10 +117,16 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         ) from None
 
 
+def _with_backslashes_kept(token: re.Match[str]) -> str:
+    if not _MANGLED_PATH.match(token[0]):
+        return token[0]
+    return re.sub(r"\\.", lambda pair: "\\" * (pair[0][1] in "btnfr") + pair[0], token[0])
+
+
 def _hint(cause: str, line: str) -> str:
     if cause.startswith("Cannot"):
-        return "\nA key or a table may be given only once."
-    return next((f"\n{hint}" for pattern, hint in _HINTS if re.search(pattern, line[:500])), "")
+        return ". A key or a table may be given only once."
+    return next((f". {hint}" for pattern, hint in _HINTS if re.search(pattern, line[:500])), "")
 
 
 def line_of(text: str, location: Location) -> int:

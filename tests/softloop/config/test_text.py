@@ -33,7 +33,6 @@ model = "2.5*exp(-3s)/(20s+1)"
         ("period = 0.5", "realtime = False", "true or false, in lower case"),
         ("period = 0.5", "realtime = yes", "true or false"),
         ("period = 0.5", r'description = "C:\Users\lab"', "single quotes"),
-        ("period = 0.5", r'description = "C:\temp\new"', "single quotes"),
         ("period = 0.5", 'period = "2m"', 'Did you mean "min"'),
         ("period = 0.5", "period = .5", "a digit on each side"),
         ("period = 0.5", "period: 0.5", 'Write "="'),
@@ -50,8 +49,13 @@ model = "2.5*exp(-3s)/(20s+1)"
 )
 def test_a_slip_gets_its_own_hint(old, new, hint):
     line = OVEN[: OVEN.index(old)].count("\n") + 1
-    with pytest.raises(softloop.BadInput, match=f"(?s)^oven.toml:{line}: .*{hint}"):
+    with pytest.raises(softloop.BadInput, match=f"^oven.toml:{line}: .*{hint}"):
         softloop.loads(OVEN.replace(old, new), "oven.toml")
+
+
+def test_a_windows_path_that_is_valid_toml_keeps_its_backslashes():
+    text = OVEN.replace("period = 0.5", "period = 0.5\n" + r'description = "C:\temp\\new\runs"')
+    assert softloop.loads(text).controller.description == r"C:\temp\new\runs"
 
 
 def test_a_delay_pasted_from_a_page_is_a_delay():
