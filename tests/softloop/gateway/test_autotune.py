@@ -83,11 +83,11 @@ def test_a_relay_test_finds_a_reversed_plant_and_an_operator_can_abort_one(tmp_p
 
 @pytest.mark.timeout(400)
 def test_loads_backlash_instability_and_a_predictor_side_by_side(tmp_path):
-    usual, cautious = "exp(-0.5s)/(4s+1)", "kc = 0.5\nti = 4"
+    usual, cautious = "exp(-0.3s)/(2s+1)", "kc = 0.5\nti = 1.5"
     loops = {
         "early": (usual, cautious),
         "late": (usual, cautious),
-        "slack": ("exp(-0.3s)/(2s+1)", f'{cautious}\nmode = "manual"', 0.1, "backlash = 10"),
+        "slack": (usual, f'{cautious}\nmode = "manual"', 0.1, "backlash = 10"),
         "runaway": ("exp(-0.2s)/(10s-1)", "kc = 8\nti = 6", 0.02),
         "delayed": ("exp(-2s)/(s+1)", 'kc = 0.1\nti = 1\nsmith.model = "exp(-2s)/(s+1)"'),
     }
@@ -100,7 +100,7 @@ def test_loads_backlash_instability_and_a_predictor_side_by_side(tmp_path):
         for name in loops:
             wait_until(lambda name=name: controller.get(f"{name}.pv"))
             assert controller.request("POST", f"/api/autotune/{name}/start", {})[0] == 200
-        for name, scans, load in (("early", 60, -6), ("late", 140, 10)):
+        for name, scans, load in (("early", 40, -6), ("late", 70, 10)):
             controller.wait_for(f"{name}.test", "running")
             controller.wait_scans(scans)
             controller.set(f"plant.{name}_y.load", load)
@@ -111,5 +111,5 @@ def test_loads_backlash_instability_and_a_predictor_side_by_side(tmp_path):
         for name in loops:
             controller.request("POST", f"/api/autotune/{name}/accept", {})
         gains = [controller.get(f"{name}.kc") for name in loops]
-        assert gains[:4] == pytest.approx([3.6, 3.6, 2.9, 8], rel=0.2)
+        assert gains[:4] == pytest.approx([2.9, 2.9, 2.9, 8], rel=0.2)
         assert gains[4] > 0.4  # SIMC's PI has 0.24
