@@ -1,6 +1,6 @@
 """Fits seeded tests of known plants under drift, loads and wander, and counts the sound tunings.
 
-    python scripts/identify_batch.py [--first SEED] [--count N]
+    python scripts/identify_batch.py [--first SEED] [--count N] [--jobs N]
 
 A tuning is SIMC's PI for the fitted model. It is sound if, on the true plant, it is stable with an
 Ms of 2.1 or less, and has at least half of the integral gain that SIMC gives that plant.
@@ -10,6 +10,7 @@ import argparse
 import sys
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -122,10 +123,12 @@ def run(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=20_000, help="the first seed")
     parser.add_argument("--count", type=int, default=336)
+    parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     args = parser.parse_args()
-    outcomes = [run(seed) for seed in range(args.first, args.first + args.count)]
+    with ProcessPoolExecutor(args.jobs) as pool:
+        outcomes = list(pool.map(run, range(args.first, args.first + args.count)))
     sound = sum(o.is_sound for o in outcomes)
     wrong = sum(o.has_wrong_sign for o in outcomes)
     misjudged = sum(o.trust == "good" and not o.is_sound for o in outcomes)

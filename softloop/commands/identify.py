@@ -26,9 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--kind",
         default="auto",
-        help="fopdt, sopdt, inverse-response, integrating, integrating-lag or "
-        "integrating-inverse "
-        "(default: the simplest that is adequate)",
+        help="fopdt, sopdt, inverse-response, lead-lag, integrating, integrating-lag or "
+        "integrating-inverse (default: the simplest that is adequate)",
     )
     add(
         "--start",

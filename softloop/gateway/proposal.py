@@ -137,7 +137,7 @@ def fit_for_tuning(samples: NDArray[np.float64], **known: Any) -> Identification
     time, moves, readings = samples.T
     fitted = partial(fit_model, time, moves, readings, for_feedback=True, **known)
     fit = fitted()
-    if not fit.model.integrators and (fit.time_constant or 0.0) > 3 * np.ptp(time):
+    if fit.kind in _AS_INTEGRATOR and (fit.time_constant or 0.0) > 3 * np.ptp(time):
         # So short a test shows only the slope, and that is all that the gains depend on.
         return fitted(kind=_AS_INTEGRATOR[fit.kind])
     return fit

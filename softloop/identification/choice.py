@@ -8,10 +8,15 @@ from controller.transfer_function import TransferFunction
 from softloop.identification.kinds import Kind
 from softloop.identification.least_squares import Fit
 from softloop.identification.models import SOUND_SHARE, Yardstick, gain_spread, model_of, neighbours
+from softloop.identification.odds import LAGGED, PURE, RAMPS, Odds
 from softloop.identification.search import PRICE, Search
 
 _LIKELY = PRICE / 2
 _SAME_MODEL = 0.15  # the relative difference within which a plain fit stands
+_MOST_RISK = 0.04  # of an unsound PI, for a model in good standing
+_TRIFLE = 0.01  # of that risk, which is not worth leaving the likeliest model for
+_MOST_STEPS = 50
+_HIDING_NOISE = 0.006  # of the output's deviation: with less, a ramp's corners are plain to see
 
 
 class Choice:
@@ -39,6 +44,43 @@ class Choice:
 
     @cached_property
     def fit(self) -> Fit:
+        usual, odds = self._by_rivals(), self._odds
+        if odds is None:
+            return usual
+        safest = odds.safest(may_lag=LAGGED in self._kinds, may_be_pure=PURE in self._kinds)
+        fits = [fit for fit in (usual, odds.fit, safest) if fit.candidate.plant.kind in RAMPS]
+        fits = [fit for fit in fits if fit.candidate.plant.kind in self._kinds]
+        risks = [odds.risk(fit) for fit in fits]
+        least = min(risks, default=0.0)
+        return next((f for f, r in zip(fits, risks, strict=True) if r <= least + _TRIFLE), usual)
+
+    def doubt(self) -> TransferFunction | None:
+        """A model that may well be the plant, and on which the chosen one's PI is not sound."""
+        fit, odds = self.fit, self._odds
+        strain, other = self.strain(fit)
+        if odds is None or fit.candidate.plant.kind not in RAMPS:
+            return other if strain > 1 else None
+        if strain > 1.1:  # the odds have weighed the near misses
+            return other
+        most = _MOST_RISK / 3 if odds.fit.candidate.wander.order else _MOST_RISK
+        return model_of(odds.rival(fit)) if odds.risk(fit) > most else None
+
+    @cached_property
+    def _odds(self) -> Odds | None:
+        """For a step test of a plant that integrates."""
+        search, best = self.search, self.search.best
+        ramps = [fit for fit in search.fits if fit.candidate.plant.kind in RAMPS]
+        if not ramps or not best.candidate.plant.kind.integrates or search.is_lone_step:
+            return None
+        if len(best.record.inputs[0].changes) > _MOST_STEPS or set(RAMPS).isdisjoint(self._kinds):
+            return None
+        fit = min(ramps, key=search.score)
+        # After a move or two, a wander can pass for an inverse response.
+        slack = 2 * PRICE if fit.candidate.wander.order and not fit.record.moves_often else 0.0
+        is_near = search.score(fit) <= search.score(best) + slack
+        return Odds(fit) if is_near and fit.variance > _HIDING_NOISE**2 else None
+
+    def _by_rivals(self) -> Fit:
         best = min(map(self.search.best_of, self._kinds), key=self.search.score)
         plain = self._plain(best) if best.candidate.wander.order else None
         if plain and (self.search.is_lone_step or self.strain(plain)[0] <= 1):

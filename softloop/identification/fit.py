@@ -12,7 +12,7 @@ from controller.transfer_function import TransferFunction
 from softloop.identification.cells import Floats
 from softloop.identification.choice import Choice
 from softloop.identification.evidence import plateau
-from softloop.identification.kinds import KINDS, Kind
+from softloop.identification.kinds import KINDS, LEAD, USUAL_KINDS, Kind
 from softloop.identification.least_squares import Fit
 from softloop.identification.models import longest_lag, model_of, uncertainty
 from softloop.identification.record import Record, prepare
@@ -75,8 +75,11 @@ def fit_model(
             raise BadInput(f'no {what} named "{word}".{did_you_mean(word, known)}')
     names = list(disturbances or {})
     record = prepare(time, input, output, input_before, disturbances or {})
-    kinds = list(KINDS.values()) if kind == "auto" else [KINDS[kind]]
+    kinds = USUAL_KINDS if kind == "auto" else (KINDS[kind],)
     search, end_stop = _search(record, kinds, start)
+    if kind == "auto" and search.calls_for_lead():
+        kinds = (LEAD,)
+        search, end_stop = _search(record, kinds, start)
     choice = Choice(search, kinds)
     fit = choice.fit
     findings = Judge(choice, for_feedback, _is_flat(setpoint), end_stop).findings()

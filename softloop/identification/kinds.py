@@ -36,12 +36,19 @@ KINDS = {
         lambda lag, damping, zero: ([-zero * lag, 1], [lag**2, 2 * damping * lag, 1]),
         ((1.2, 0.5), (1.2, 2.0)),
     ),
+    "lead-lag": Kind(
+        lambda lag, damping, zero: ([zero * lag, 1], [lag**2, 2 * damping * lag, 1]),
+        ((1.3, 1.2), (1.3, 3.0)),
+    ),
     "integrating": Kind(lambda: ([1], [1, 0]), ((),), has_lag=False, integrates=True),
     "integrating-lag": Kind(lambda lag: ([1], [lag, 1, 0]), ((),), integrates=True),
     "integrating-inverse": Kind(
         lambda lag, zero: ([-zero * lag, 1], [lag, 1, 0]), ((1.5,), (6.0,)), integrates=True
     ),
 }
+# A lead can mimic a drift or a load, so it does not compete with them on equal terms.
+LEAD = KINDS["lead-lag"]
+USUAL_KINDS = tuple(kind for kind in KINDS.values() if kind is not LEAD)
 # Never handed out, only fitted to see that a plant runs away. A shorter lag would overflow.
 UNSTABLE = Kind(lambda lag: ([1], [lag, -1]), ((),), shortest_lag=0.06)
 

@@ -20,7 +20,6 @@ from softloop.identification.wander import Wander
 _GRID_SAMPLES = 300
 _STARTS = 2
 _LOAD_TIMES = 70
-_LEAST_NOISE = 1e-3  # of the output's deviation: exact data must not make a trifle look certain
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,7 @@ class Fit:
 
     @cached_property
     def variance(self) -> float:
-        least = max(self.record.quantum**2 / 12, _LEAST_NOISE**2)
-        return max(float(np.mean(self.errors**2)), least)
+        return max(float(np.mean(self.errors**2)), self.record.least_variance)
 
     @cached_property
     def deviance(self) -> float:
@@ -126,6 +124,14 @@ def solve(
     white = candidate.wander.whiten(np.vstack([terms, record.output]))[:, rows]
     weights = _weights(white[:-1], white[-1])
     return Fit(record, candidate, terms, weights, white[-1] - weights @ white[:-1])
+
+
+def with_gain(record: Record, candidate: Candidate, gain: float) -> Fit:
+    """The best fit in which the plant has this gain."""
+    terms = candidate.terms(record, record.time)
+    white = candidate.wander.whiten(np.vstack([terms[1:], record.output - gain * terms[0]]))
+    weights = _weights(white[:-1], white[-1])
+    return Fit(record, candidate, terms, np.append(gain, weights), white[-1] - weights @ white[:-1])
 
 
 def refine(

@@ -14,8 +14,8 @@ from softloop.identification.least_squares import Fit, refine, solve
 from softloop.identification.record import Record
 
 SOUND_SHARE = 0.5  # of the integral gain
+SOUND_MS = 2.1
 
-_SOUND_MS = 2.1
 _FREQUENCIES = np.geomspace(1e-3, 30, 400)  # times the dead time
 
 
@@ -111,7 +111,7 @@ class Yardstick:
     @cached_property
     def _highest_peak(self) -> float:
         """More than usual if SIMC comes near that on its own model."""
-        return max(_SOUND_MS, 1.03 * self.peak_on(self.model))
+        return max(SOUND_MS, 1.03 * self.peak_on(self.model))
 
     def harshness_on(self, plant: TransferFunction) -> float:
         """Ms as a share of the highest that is sound."""

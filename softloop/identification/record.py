@@ -16,6 +16,8 @@ from softloop.identification.table import MIN_ROWS
 MAX_FITTED_SAMPLES = 5000
 MAX_DISTURBANCES = 6
 
+_LEAST_NOISE = 1e-3  # of the output's deviation: exact data must not make a trifle look certain
+
 
 @dataclass(frozen=True)
 class Moves:
@@ -68,6 +70,10 @@ class Record:
     def noise(self) -> float:
         """The deviation of the fast noise, from second differences, which a trend hardly moves."""
         return float(np.median(np.abs(np.diff(self.output, 2)))) / (0.6745 * 6**0.5)
+
+    @property
+    def least_variance(self) -> float:
+        return max(self.quantum**2 / 12, _LEAST_NOISE**2)
 
     @cached_property
     def moves_late(self) -> bool:

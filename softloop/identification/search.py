@@ -7,7 +7,7 @@ import numpy as np
 
 from softloop.identification.candidate import Candidate
 from softloop.identification.flaws import possible_flaws
-from softloop.identification.kinds import KINDS, UNSTABLE, Kind
+from softloop.identification.kinds import KINDS, LEAD, UNSTABLE, USUAL_KINDS, Kind
 from softloop.identification.least_squares import Fit, grid_starts, likely_loads, refine, solve
 from softloop.identification.record import Record
 from softloop.identification.wander import Wander, wanders
@@ -38,8 +38,8 @@ class Search:
         self._try_starts(seed, kinds)
         if self.best.candidate.wander.order:
             # A kind that is too simple leaves a wander too, so one that was asked for gets rivals.
-            self._try_starts(seed, [kind for kind in KINDS.values() if kind not in kinds])
-            self.kinds = list(KINDS.values())
+            self._try_starts(seed, others := [kind for kind in USUAL_KINDS if kind not in kinds])
+            self.kinds = [*kinds, *others]
         self._widening = self.best.widening
         if calm := self._undisturbed():
             self.fits, self._widening = calm, min(calm, key=lambda fit: fit.error).widening
@@ -87,6 +87,17 @@ class Search:
         fit = min(fits, key=self.misfit)
         gained = (best.deviance - fit.deviance) / min(self._widening, fit.widening)
         return fit if fit.candidate.plant.shape[0] < 2 and gained > 5 * PRICE else None
+
+    def calls_for_lead(self) -> bool:
+        """Whether a lead leaves nothing but noise, where the other kinds need a disturbance."""
+        best = self.best.candidate
+        is_disturbed = best.wander.order or best.loads or best.flaw
+        if not is_disturbed or not self.record.moves_late:
+            return False
+        seed = Candidate(best.paths, self.white, best.at_rest, drifts=True)
+        fits = [refine(self.record, start) for start in grid_starts(self.record, seed, 0, LEAD)]
+        fit = min(fits, key=self.score)
+        return not _bends(fit) and self.score(fit) < self.score(self.best) - 2 * PRICE
 
     def _cautious(self) -> Wander:
         """A wander to start from, under which neither noise nor a load misleads much."""

@@ -125,9 +125,8 @@ class Judge:
             reason = f"The sign of the gain is open: {opposite[0]} fits as well."
             yield Finding("unusable", reason, _STEP_AGAIN)
             return
-        strain, other = self.choice.strain(self.fit)
-        if strain > 1:
-            reason = f"The speed is open: {other} fits at least as well, and needs other gains."
+        if (other := self.choice.doubt()) is not None:
+            reason = f"The speed is open: {other} fits about as well, and needs other gains."
             yield Finding("doubtful", reason, _STEP_AGAIN)
         yield from self._parts()
         yield from self._coincidences()

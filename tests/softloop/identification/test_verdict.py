@@ -12,7 +12,10 @@ from controller.errors import BadInput
 from controller.model_text import parse_model
 from softloop import identify
 from softloop.cli import main
+from softloop.identification.models import Yardstick, model_of
+from softloop.identification.odds import RAMPS, Odds
 from softloop.identification.record import prepare
+from softloop.identification.search import Search
 from softloop.identification.wander import Wander
 from tests.rigs import closed_loop, pid
 from tests.support import ROOT
@@ -91,6 +94,15 @@ def test_many_lags_are_not_taken_for_a_disturbance(lags):
     result = identify((TIME, step, response(f"1/(10s+1)^{lags}", step) + NOISE / 10))
     assert (result.trust, result.warnings, result.disturbance.any()) == ("good", (), False)
     assert result.gain == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize("text", ["(30s+1)/((60s+1)(8s+1))", "(60s+1)/((30s+1)(8s+1))"])
+def test_a_slow_tail_or_an_overshoot_is_not_taken_for_a_disturbance(text):
+    moves = 10.0 * (TIME >= 30) - 10.0 * (TIME >= 220)
+    result = identify((TIME, moves, response(f"exp(-5s)*{text}", moves) + NOISE))
+    assert (result.kind, result.trust, result.warnings) == ("lead-lag", "good", ())
+    s = 1j * np.geomspace(0.001, 0.1, 5)
+    np.testing.assert_allclose(result.model(s), parse_model(f"exp(-5s)*{text}")(s), rtol=0.04)
 
 
 def test_the_estimated_disturbance_is_the_one_that_was_added():
@@ -178,6 +190,33 @@ def test_the_banded_filter_agrees_with_the_full_covariance_on_uneven_samples(ord
     )
     assert wander.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
     np.testing.assert_allclose(wander.estimate(record.output), record.output - weighted, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", [10014, 10062, 10207])
+def test_an_integrating_plant_under_a_wander_gets_the_model_with_the_best_odds(seed):
+    outcome = runpy.run_path(ROOT / "scripts" / "identify_batch.py")["run"](seed)
+    assert outcome.is_sound
+    assert outcome.trust != "good"
+
+
+@pytest.mark.parametrize("seed", [79, 10083, 10175])
+def test_a_lag_that_a_ramp_hides_is_not_called_good(seed):
+    outcome = runpy.run_path(ROOT / "scripts" / "identify_batch.py")["run"](seed)
+    assert outcome.is_sound or outcome.trust == "doubtful"
+
+
+def test_the_odds_judge_a_pi_as_the_yardstick_does():
+    step = 10.0 * (TIME >= 60)
+    output = response("0.002exp(-6s)/(s(12s+1))", step) + 3 * NOISE
+    record = prepare(TIME, step, output, None, {})
+    odds = Odds(Search(record, RAMPS, "auto").best)
+    assert np.quantile(odds.waits, 0.01) < 18 / 399 < np.quantile(odds.waits, 0.99)
+    yardstick = Yardstick.for_test(model_of(odds.fit), record)
+    drawn = zip(odds.gains, odds.waits, odds.lags, strict=True)
+    plants = [model_of(odds.as_fit(*plant)) for plant in drawn]
+    unsound = [yardstick.peak_on(p) > 2.1 or yardstick.share_of(p) < 0.5 for p in plants]
+    assert odds.risk(odds.fit) == pytest.approx(np.mean(unsound), abs=0.02)
+    assert odds.risk(odds.safest(may_lag=True, may_be_pure=True)) < odds.risk(odds.fit) - 0.02
 
 
 def test_a_share_of_the_seeded_batch():
