@@ -28,7 +28,13 @@ _FIRST_RETRY, _SLOWEST_RETRY = 0.05, 1.0
 class DeviceRunner(Component):
     """Keeps one device connected, and its latest readings at hand."""
 
-    def __init__(self, driver: Driver[Any], on_answer: Callable[[], None], pauses: Pauses) -> None:
+    def __init__(
+        self,
+        driver: Driver[Any],
+        on_answer: Callable[[], None],
+        pauses: Pauses,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
         super().__init__(f"devices.{driver.device.name}")
         self.driver = driver
         settings, period = driver.settings, driver.device.period
@@ -37,7 +43,7 @@ class DeviceRunner(Component):
         self._stale_after = settings.stale_after or max(
             1.0, 2 * settings.timeout, 3 * max(period, settings.poll_period or 0.0)
         )
-        self._on_answer, self._pauses = on_answer, pauses
+        self._on_answer, self._pauses, self._clock = on_answer, pauses, clock
         self._nothing = [math.nan] * len(driver.device.inputs)
         self._readings: Sequence[float] = self._nothing
         self._read_at = self._asked_at = self._written_at = -math.inf
@@ -163,7 +169,7 @@ class DeviceRunner(Component):
         if self._to_write is None and not self.reading:
             self._wake = asyncio.get_running_loop().create_future()
             await self._wake
-        answered, self._began = False, time.monotonic()
+        answered, self._began = False, self._clock()
         if (values := self._to_write) is not None:
             if self.driver.device.outputs:
                 self.refused = await self._write(self._with_heartbeat(values))
@@ -176,12 +182,12 @@ class DeviceRunner(Component):
             if self._nothing:
                 began = time.monotonic()
                 self._readings = await self.driver.read()
-                now = time.monotonic()
+                now, self.round_trip = self._clock(), time.monotonic() - began
                 self._pauses.look(now)
-                self._read_at, self.round_trip = now - self._pauses.total, now - began
+                self._read_at = now - self._pauses.total
                 answered = self.has_sample = True
             self.reading = False
-            self._on_answer()
+        self._on_answer()
         if answered:
             self.connected = True
             self._note_problems()
@@ -190,7 +196,7 @@ class DeviceRunner(Component):
     async def _write(self, values: list[float]) -> Collection[str]:
         if not self._changes:
             return await self.driver.write(values)
-        if time.monotonic() - self._taken_at > (self.driver.settings.watchdog or math.inf):
+        if self._clock() - self._taken_at > (self.driver.settings.watchdog or math.inf):
             self._changes.forget()  # the device may have gone to its safe values
         values, wanted = self._changes.pick(values)
         if len(wanted) == len(values):
@@ -199,7 +205,7 @@ class DeviceRunner(Component):
             refused = await self.driver.write_only(values, wanted)
         self._changes.note(values, refused)
         if self.driver.device.outputs[-1].name not in refused:  # the heartbeat, if there is one
-            self._taken_at = time.monotonic()
+            self._taken_at = self._clock()
         return refused
 
     def _with_heartbeat(self, values: list[float]) -> list[float]:
@@ -210,7 +216,7 @@ class DeviceRunner(Component):
         return [*values, float(self._beats % 2 if toggles else self._beats)]
 
     def _fail(self, error: Exception) -> None:
-        self._pauses.look(time.monotonic())
+        self._pauses.look(self._clock())
         had_no_chance = self._began < self._pauses.last_ended and self._safe is None
         self._written, self._began = None, math.inf
         self.connected = self.reading = False
@@ -253,9 +259,12 @@ class Devices:
         drivers: Sequence[Driver[Any]],
         inputs: Sequence[str],
         outputs: Mapping[str, OutputSettings],
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
+        """`clock` times the polls and ages the readings. Timeouts and retries take real time."""
+        self._clock = clock
         self._pauses = Pauses(drivers[0].device.period if drivers else 0.0)
-        self.runners = [DeviceRunner(driver, self._answered, self._pauses) for driver in drivers]
+        self.runners = [DeviceRunner(d, self._answered, self._pauses, clock) for d in drivers]
         input_index = {name: index for index, name in enumerate(inputs)}
         output_index = {name: index for index, name in enumerate(outputs)}
         self._inputs = [[input_index[tag.name] for tag in d.device.inputs] for d in drivers]
@@ -266,6 +275,7 @@ class Devices:
         self._row = [math.nan] * len(inputs)
         self._awaited: list[DeviceRunner] = []
         self._fresh: asyncio.Future[None] | None = None
+        self._progress: asyncio.Future[None] | None = None
         self._tasks: list[asyncio.Task[bool]] = []
         self._safe = [tag.to_raw(tag.safe or 0.0) for tag in outputs.values()]
 
@@ -281,14 +291,14 @@ class Devices:
 
     def ask(self) -> asyncio.Future[None] | None:
         """Start the reads that are due. The future, if any, is done when all have answered."""
-        now = time.monotonic()
+        now = self._clock()
         self._awaited = [runner for runner in self.runners if runner.ask(now)]
         self._fresh = asyncio.get_running_loop().create_future() if self._awaited else None
         return self._fresh
 
     def readings(self, inputs: Sequence[Input], outputs: Sequence[Output]) -> list[float]:
         """The latest raw readings, NaN where stale. Tells the tags how their devices fare."""
-        now, row = time.monotonic(), self._row
+        now, row = self._clock(), self._row
         self._pauses.note_scan(now)
         for runner, reads, writes in zip(self.runners, self._inputs, self._outputs, strict=True):
             for index, raw in zip(reads, runner.readings(now), strict=True):
@@ -303,9 +313,15 @@ class Devices:
         return row
 
     def write(self, row: Sequence[float]) -> None:
-        now = time.monotonic()
+        now = self._clock()
         for runner, writes in zip(self.runners, self._outputs, strict=True):
             runner.offer([row[index] for index in writes], now)
+
+    async def written(self) -> None:
+        """Wait until each device has taken its values, or has failed."""
+        while any(runner.connected and runner.is_writing for runner in self.runners):
+            self._progress = asyncio.get_running_loop().create_future()
+            await self._progress
 
     async def prepare(self) -> None:
         """Do the drivers' slow start-up now, for a `go_safe` that may come later."""
@@ -339,6 +355,8 @@ class Devices:
         ]
 
     def _answered(self) -> None:
+        if self._progress is not None and not self._progress.done():
+            self._progress.set_result(None)
         fresh = self._fresh
         if fresh is not None and not fresh.done() and not any(r.reading for r in self._awaited):
             fresh.set_result(None)

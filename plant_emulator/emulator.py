@@ -17,7 +17,10 @@ _LONGEST_CATCH_UP = 60.0
 
 
 class Emulator:
-    """Time moves in whole quanta, whenever a terminal is touched and at each `catch_up`."""
+    """Time moves in whole quanta, whenever a terminal is touched and at each `catch_up`.
+
+    After `hold`, only `advance_to` moves it, until `follow_clock`.
+    """
 
     def __init__(
         self,
@@ -31,7 +34,10 @@ class Emulator:
         self._readers = {name: process.raw_reader(name, tag) for name, tag in inputs.items()}
         self._outputs = outputs
         self._quantum = min(max(period / 10, 1e-3), 0.02)
+        self._period = period
         self._quanta = 0
+        self._is_held = False
+        self.on_write: Callable[[], None] = lambda: None
         self._origin = time.monotonic()
         self._scenario_origin = 0.0
         self._timeline = Timeline(())
@@ -44,24 +50,43 @@ class Emulator:
         }
         self._blocked: set[str] = set()
 
+    @property
+    def time(self) -> float:
+        """Since the scenario began."""
+        return self._quanta * self._quantum - self._scenario_origin
+
+    def hold(self) -> None:
+        """Stop the time where it began."""
+        self._is_held = True
+
+    def follow_clock(self) -> None:
+        self._is_held, self._origin = False, time.monotonic() - self._quanta * self._quantum
+
+    def advance_to(self, moment: float) -> None:
+        """Move held time on by whole periods, in the order that a simulation has."""
+        self._quantum = self._period
+        wanted = round(moment / self._period)
+        self._quanta = max(self._quanta, wanted - math.ceil(_LONGEST_CATCH_UP / self._period))
+        self._play_events()
+        while self._quanta < wanted:
+            self._advance(1)
+            self._play_events()
+
     def start_scenario(self, events: Iterable[Event], apply: Callable[[Event], None]) -> None:
         self.catch_up()
         self._timeline, self._apply = Timeline(events), apply
         self._scenario_origin = self._quanta * self._quantum
 
     def catch_up(self) -> None:
+        if self._is_held:
+            return
         behind = int((time.monotonic() - self._origin) / self._quantum) - self._quanta
         if (asleep := behind - int(_LONGEST_CATCH_UP / self._quantum)) > 0:
             self._quanta, behind = self._quanta + asleep, behind - asleep
         while behind > 0:
-            for event in self._timeline.due(self._quanta * self._quantum - self._scenario_origin):
-                self._apply(event)
-            count = min(behind, 10)
-            for watchdog in self._watchdogs.values():
-                if watchdog.expires(count * self._quantum):
-                    self._go_safe(watchdog.device)
-            self.process.advance(count * self._quantum)
-            self._quanta, behind = self._quanta + count, behind - count
+            self._play_events()
+            self._advance(count := min(behind, 10))
+            behind -= count
 
     def read(self, name: str) -> float:
         self.catch_up()
@@ -74,6 +99,18 @@ class Emulator:
             self._blocked -= {tag.name for tag in watchdog.device.outputs}
         if name not in self._blocked and math.isfinite(raw):
             self._drive(name, raw)
+        self.on_write()
+
+    def _play_events(self) -> None:
+        for event in self._timeline.due(self.time):
+            self._apply(event)
+
+    def _advance(self, quanta: int) -> None:
+        for watchdog in self._watchdogs.values():
+            if watchdog.expires(quanta * self._quantum):
+                self._go_safe(watchdog.device)
+        self.process.advance(quanta * self._quantum)
+        self._quanta += quanta
 
     def _drive(self, name: str, raw: float) -> None:
         self._raw[name] = raw

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.errors import BadInput, SettingsError
 from controller.scenario import Expectation, expected_value
-from softloop.bench.recording import LOOP_KEYS, Recording, paths_needed
+from softloop.bench.recording import LOOP_KEYS, Recording
 from softloop.config.model import Config
 from softloop.config.text import line_of
 from softloop.metrics import loop_metrics
@@ -56,7 +56,7 @@ def judge_line(
     config: Config, recording: Recording, line: Expectation, number: int | None = None
 ) -> Verdict:
     name = describe(line)
-    if missing := [path for path in paths_needed([line]) if path not in recording.values]:
+    if missing := recording.unseen(line):
         return Verdict(name, "skipped", f"{missing[0]} cannot be seen from the plant", number)
     start, end = line.window(config.scenario.duration or math.inf)
     if recording.time[-1] < end - max(2 * config.period, 0.01 * end):

@@ -23,6 +23,14 @@ class Recording:
     points: Mapping[str, Point]
     values: Mapping[str, Array]
     good: Mapping[str, NDArray[np.bool_]]
+    assumed: frozenset[str] = frozenset()  # not seen, but filled in so that a metric has its paths
+
+    def unseen(self, line: Expectation) -> list[str]:
+        """The paths for want of which a line cannot be judged."""
+        subject = f"{line.path}.output" if line.metric == "output_variation" else line.path
+        missing = [path for path in paths_needed([line]) if path not in self.values]
+        is_assumed = subject in self.assumed
+        return [*missing, subject] if is_assumed else missing
 
     @classmethod
     def of(cls, result: Simulation, paths: Iterable[str], until: float = np.inf) -> Self:

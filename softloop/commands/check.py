@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         lines += [f"warning: {warning}" for warning in warnings]
         lines.append(f"{args.file} is valid ({counts})")
         if not runnable:
-            lines.append("It has tags without a device, so it can be simulated but not run.")
+            lines.append("It has tags without a device, so it runs only with --emulate.")
         elif config.history.enabled:
             from softloop.history.capacity import capacity
 

@@ -35,6 +35,19 @@ def number(text: str) -> float:
     return value
 
 
+def speed(text: str) -> float:
+    """An argparse type."""
+    if not 0.01 <= (value := number(text)) <= 100_000:
+        raise argparse.ArgumentTypeError("a speed is from 0.01 to 100000")
+    return value
+
+
+def add_speed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--speed", type=speed, metavar="N", help="emulate N times faster than the clock"
+    )
+
+
 def add_file(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
     parser.add_argument(
         "file", type=Path, nargs="?" if optional else None, help="the controller's TOML file"

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from controller.errors import BadInput
 from softloop.commands import common
 
 
@@ -19,6 +20,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--duration", type=common.duration, metavar="T", help="stop after this long"
     )
+    common.add_speed(parser)
     common.add_state_dir(parser)
     parser.add_argument("--summary", type=Path, metavar="OUT.json", help="write the scan's timing")
 
@@ -26,6 +28,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import os
 
+    if args.speed and not args.emulate:
+        raise BadInput("--speed needs --emulate: hardware keeps the real time")
     # Nothing here needs BLAS threads, and starting them delays the first output.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from softloop.runtime.early_stop import EarlyStop
@@ -39,7 +43,9 @@ def run(args: argparse.Namespace) -> int:
     from softloop.storage.folder import StateFolder
 
     folder = StateFolder.of(args.file, args.state_dir)
-    request = Request(args.file, folder, args.emulate, args.cold, args.duration, args.summary)
+    request = Request(
+        args.file, folder, args.emulate, args.cold, args.duration, args.summary, args.speed
+    )
     try:
         return run_within_limit(lambda: launch(request, early_stop))
     finally:

@@ -1,15 +1,34 @@
 """softloop test"""
 
+from __future__ import annotations
+
 import argparse
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from controller.errors import BadInput
 from softloop.commands import common
 
+if TYPE_CHECKING:
+    from softloop.bench.recording import Recording
+    from softloop.config.model import Config
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_file(parser)
+    ways = parser.add_mutually_exclusive_group()
+    ways.add_argument(
+        "--emulate", action="store_true", help="through the real processes and protocols"
+    )
+    ways.add_argument(
+        "--external", action="store_true", help="judge another controller on the emulator"
+    )
+    common.add_speed(parser)
+    parser.add_argument("--host", help="with --external, listen here (default: loopback)")
+    parser.add_argument(
+        "--wait", type=common.duration, metavar="T", help="for its first write (default: 1min)"
+    )
     parser.add_argument(
         "--stress", action="store_true", help="also with other plants, noise and faults"
     )
@@ -22,17 +41,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from softloop.bench import reports
     from softloop.bench.judge import judge, require_expectations
-    from softloop.bench.recording import Recording, paths_needed
     from softloop.config.loader import load
-    from softloop.simulation import simulate
 
+    if args.speed and not args.emulate:
+        raise BadInput("--speed needs --emulate: no other test follows softloop's clock")
+    if not args.external and (args.host, args.wait) != (None, None):
+        raise BadInput("--host and --wait need --external")
+    if args.external and args.stress:
+        raise BadInput(
+            "--stress tries the file's own blocks, so it cannot judge another controller"
+        )
     for path in (args.junit, args.report):
         if path and not path.parent.is_dir():
             raise BadInput(f"{path}: there is no such folder")
     config = load(args.file)
     duration = require_expectations(config)
-    recording = Recording.of(simulate(config), paths_needed(config.scenario.expect))
-    outcome = reports.Outcome(config, recording, judge(config, recording))
+    recording, notes = _record(args, config, duration)
+    outcome = reports.Outcome(config, recording, judge(config, recording), notes=notes)
     if args.stress:
         from softloop.bench.stress import Stress
 
@@ -51,3 +76,39 @@ def run(args: argparse.Namespace) -> int:
     else:
         print("\n".join(reports.as_text(outcome)))
     return int(has_failed)
+
+
+def _record(
+    args: argparse.Namespace, config: Config, duration: float
+) -> tuple[Recording, list[str]]:
+    """Play the scenario. Also returns notes on what was played otherwise than it is written."""
+    if not (args.emulate or args.external):
+        from softloop.bench.recording import Recording, paths_needed
+        from softloop.simulation import simulate
+
+        return Recording.of(simulate(config), paths_needed(config.scenario.expect)), []
+    import logging
+
+    from softloop.formatting import LineFormatter
+    from softloop.runtime.logs import route_logs
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(LineFormatter())
+    route_logs(handler)
+    notes = [
+        f"the scenario's {key} can be played only in virtual time, and this test had none"
+        for key in ("outages", "noise")
+        if getattr(config.scenario, key)
+    ]
+    if args.external:
+        from softloop.bench.external import record_external
+
+        patience = 60.0 if args.wait is None else args.wait
+        recording, more = record_external(config, duration, args.host or "127.0.0.1", patience)
+        return recording, notes + more
+    from softloop.bench.live import record_emulated
+    from softloop.runtime.built_in import notes_on_speed
+
+    notes += notes_on_speed(config) if args.speed else []
+    notes += ["--stress ran in virtual time"] if args.stress else []
+    return record_emulated(config, duration, args.speed), notes

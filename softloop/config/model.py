@@ -112,12 +112,14 @@ class Config:
         }
         return replace(self, devices=devices)
 
-    def require_devices(self) -> None:
-        """Refuse a file that can only be simulated."""
+    def require_devices(
+        self, so: str = "the file can be simulated but not run, except with --emulate"
+    ) -> None:
+        """Refuse a file with a tag that nothing outside softloop can reach."""
         for section, tags in (("inputs", self.inputs), ("outputs", self.outputs)):
             for name, tag in tags.items():
                 if tag.device is None:
-                    cause = "it has no device, so the file can be simulated but not run"
+                    cause = f"it has no device, so {so}"
                     raise BadInput(self.locate(SettingsError((section, name), cause)))
 
     def locate(self, error: SettingsError) -> str:

@@ -46,9 +46,9 @@ class Listeners:
 
 
 class Hub:
-    def __init__(self, config: Config, emulated: bool) -> None:
+    def __init__(self, config: Config, emulated: bool, speed: float | None = None) -> None:
         self.config = config
-        self.emulated = emulated
+        self.emulated, self.speed = emulated, speed
         self.scan: Feed | None = None  # the latest, even if it has ended
         self.points: dict[str, Point] = {}
         self.on = Listeners()
@@ -76,6 +76,11 @@ class Hub:
         self._own = PointTable(part for parts in self._own_parts.values() for part in parts)
         self._gather_points()
 
+    def now(self) -> float:
+        """The date and time: under `--speed`, the plant's."""
+        frame = self._frames.get("scan") if self.speed else None
+        return frame.time if frame else time.time()
+
     def is_live(self, source: str = "scan") -> bool:
         """Whether its values are being renewed."""
         return source in self._feeds and self._feeds[source].is_renewing
@@ -91,7 +96,7 @@ class Hub:
         source = self._source_of.get(path)
         if source is None:
             find_point(self.points, path)
-            return Sample(self._own.read(path), self._own.is_good(path), time.time())
+            return Sample(self._own.read(path), self._own.is_good(path), self.now())
         frame = self._frames[source]
         value, quality = frame.layout.slots[path]
         number = frame.row.item(value)
@@ -128,7 +133,7 @@ class Hub:
                     results[index] = answer
         for (path, value), result in zip(items, results, strict=True):
             for listener in self.on.refusal if result else ():
-                listener(Change(time.time(), path, None, value, str(user)), str(result))
+                listener(Change(self.now(), path, None, value, str(user)), str(result))
         return results
 
     async def order(self, loop: str, order: Mapping[str, object], who: str) -> None:
@@ -161,11 +166,11 @@ class Hub:
         if not 1 <= seconds <= LONGEST_SHELF:
             longest = format_duration(LONGEST_SHELF)
             raise Refused("range", f"an alarm can be shelved for 1 s to {longest}")
-        self.alarms.shelve(path, seconds, str(user), time.time())
+        self.alarms.shelve(path, seconds, str(user), self.now())
 
     def unshelve(self, path: str, user: User) -> None:
         self._check_alarm(path, "shelved", False, user)
-        self.alarms.unshelve(path, str(user), time.time())
+        self.alarms.unshelve(path, str(user), self.now())
 
     def _check_alarm(self, path: str | None, key: str, value: object, user: User) -> None:
         name = "all alarms" if path is None else path[:200]
@@ -176,7 +181,7 @@ class Hub:
             user.check_may("operator", f"{name}.{key}" if path else "acknowledging")
         except Refused as refusal:
             for listener in self.on.refusal:
-                listener(Change(time.time(), f"{name}.{key}", None, value, str(user)), str(refusal))
+                listener(Change(self.now(), f"{name}.{key}", None, value, str(user)), str(refusal))
             raise
 
     def _alarm_changed(self, event: AlarmEvent) -> None:
@@ -194,7 +199,7 @@ class Hub:
 
     def _write_own(self, path: str, value: object, who: str) -> Refused | None:
         try:
-            self._changed(Change(time.time(), path, self._own.write(path, value), value, who))
+            self._changed(Change(self.now(), path, self._own.write(path, value), value, who))
         except Refused as refusal:
             return refusal
         return None

@@ -37,8 +37,13 @@ class Gateway:
         self, parent: Parent[messages.StartGateway, messages.ToGateway, messages.FromGateway]
     ) -> None:
         self.parent, folder = parent, parent.folder
-        self.config = config = parse(parent.start.text, parent.file)
-        self.hub = hub = Hub(config, parent.emulated)
+        config = parse(parent.start.text, parent.file)
+        if parent.emulated:
+            from softloop.runtime.built_in import as_emulated
+
+            config = as_emulated(config, {}, parent.speed)
+        self.config = config
+        self.hub = hub = Hub(config, parent.emulated, parent.speed)
         self._tasks = Tasks(parent.stopping.set)
         health = StorageHealth(hub)
         self._alarms = alarms = AlarmService(hub, folder, health, self._tasks)

@@ -17,8 +17,8 @@ _ALARM_AFTER_A_LOSS = 10.0  # seconds, so that a client that polls sees it too
 
 class Recorder:
     def __init__(self, hub: Hub, path: Path, health: StorageHealth, run: float) -> None:
-        file = str(hub.config.path.absolute())
-        self._writer = HistoryWriter(path, hub.config.history, Run(run, hub.emulated, file))
+        file, speed, self._now = str(hub.config.path.absolute()), hub.speed or 1.0, hub.now
+        self._writer = HistoryWriter(path, hub.config.history, Run(run, hub.emulated, file, speed))
         self._health = health
         self._disk = DiskWorker("the history", health)
         self._frames: list[Frame] = []
@@ -31,7 +31,7 @@ class Recorder:
 
     def note(self, kind: str, path: str, text: str, who: str = "") -> None:
         """Record an event that is neither a write nor an alarm, such as a reload."""
-        self._events.append(Event(time.time(), kind, path, text, who))
+        self._events.append(Event(self._now(), kind, path, text, who))
 
     async def close(self) -> None:
         self._flush()

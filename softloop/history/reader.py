@@ -62,6 +62,8 @@ class History:
         try:
             if not schema.check_format(self.database, self.path):
                 raise self._nothing()
+            if self.emulated:
+                self._leave_out_overlaps()
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -204,6 +206,14 @@ class History:
     def _chosen_layouts(self) -> list[int]:
         found = self._pages.all("SELECT id, run, emulated FROM layouts ORDER BY id")
         return [number for number, run, emulated in found if self._shows(run, emulated)]
+
+    def _leave_out_overlaps(self) -> None:
+        """An earlier run with `--speed` that reaches past the latest one's start is hidden."""
+        latest = self._pages.all("SELECT run FROM layouts WHERE emulated ORDER BY id DESC LIMIT 1")
+        others = "SELECT id FROM layouts WHERE emulated AND run != ?"
+        query = f"SELECT 1 FROM spans WHERE end > ? AND +layout IN ({others}) LIMIT 1"
+        if latest and self._pages.all(query, (latest[0][0],) * 2):
+            self.run = latest[0][0]
 
     def _shows(self, run: float, emulated: bool) -> bool:
         return self.emulated in (None, emulated) and self.run in (None, run)

@@ -45,6 +45,7 @@ class Run(NamedTuple):
     started: float
     emulated: bool
     file: str
+    speed: float = 1.0  # a fast rehearsal must not age what is stored
 
 
 class HistoryWriter:
@@ -167,7 +168,7 @@ class HistoryWriter:
                     )
                 for chunk in _consecutive(frames):
                     self._store_chunk(database, chunk)
-                    self._pruner.advance(sum(frame.dt for frame in chunk))
+                    self._pruner.advance(sum(frame.dt for frame in chunk) / run.speed)
                 self._pruner.advance(waited)
                 database.executemany("INSERT INTO events VALUES (?, ?, ?, ?, ?)", self._events)
         except sqlite3.Error:

@@ -43,6 +43,7 @@ class Parent(Generic[Start, Order, Report]):
         self.start = start
         self.token, self.pid = invitation.token, invitation.supervisor_pid
         self.file, self.emulated = Path(invitation.file), invitation.emulated
+        self.speed, self.origin = invitation.speed, invitation.origin
         self.folder = StateFolder(Path(invitation.folder))
         self.presence = Presence.of_run(self.file, self.folder, self.emulated)
         self.stopping = asyncio.Event()

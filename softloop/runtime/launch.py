@@ -43,6 +43,7 @@ class Request:
     cold: bool
     duration: float | None
     summary: Path | None
+    speed: float | None = None
 
 
 def launch(request: Request, early_stop: EarlyStop) -> None:
@@ -65,7 +66,8 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
     folder, emulate, summary = request.folder, request.emulate, request.summary
     with without_user_code():
         config = load(request.file)
-        config.require_devices()
+        if not emulate:
+            config.require_devices()
         warnings = advice.warnings(config) + (advice.simulation_warnings(config) * emulate)
     if summary is not None and (summary.is_dir() or not os.access(summary.parent, os.W_OK)):
         raise BadInput(f"{summary}: the summary cannot be written there")
@@ -77,6 +79,10 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
     web_port = _check_servers(config, folder)
     if not is_alone:
         raise Failure(f"another controller is already running {request.file}")
+    if request.speed:
+        from softloop.runtime.built_in import notes_on_speed
+
+        warnings += notes_on_speed(config)
     for warning in warnings:
         log.warning("%s", warning)
     where = "the emulator" if emulate else "its devices"
@@ -94,7 +100,7 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
         )
     left_on = [] if emulate else _take_over_devices(config, LastRun(folder))
     show = console.show if console.is_live else None
-    options = Options(emulate, request.duration, web_port, show, left_on)
+    options = Options(emulate, request.duration, web_port, show, left_on, request.speed)
     return Supervisor(config, folder, keeper, options)
 
 

@@ -29,6 +29,8 @@ class Invitation(NamedTuple):
     file: str
     folder: str
     emulated: bool
+    speed: float | None = None
+    origin: float = 0.0  # at a speed, the date that the plant's time counts from
 
 
 class Join(NamedTuple):
@@ -71,6 +73,7 @@ class StartScan(NamedTuple):
     retained: Document | None
     after: After
     is_stale: bool  # the retained state may lack a trip
+    until: float | None = None  # at a speed, the plant's time at which it says `Finished`
 
 
 class Built(NamedTuple):
@@ -96,6 +99,16 @@ class Keep(NamedTuple):
 
     retained: Document
     on_disk: bool  # the supervisor is to store it too
+
+
+class Clock(NamedTuple):
+    """Where the emulator takes `Advance`."""
+
+    port: int
+
+
+class Finished(NamedTuple):
+    pass
 
 
 class Swap(NamedTuple):
@@ -127,14 +140,25 @@ class StartEmulator(NamedTuple):
     text: str
     scratch: str
     redirects: Redirects
+    is_watched: bool = False  # a test wants a frame for each scan
 
 
 class Redirected(NamedTuple):
     redirects: Redirects
+    clock_port: int = 0
 
 
 class PlayScenario(NamedTuple):
     elapsed: float
+
+
+# Between the scan and the emulator, at a speed
+
+
+class Advance(NamedTuple):
+    """The plant's time: as the scan wants it, and in the answer as it is."""
+
+    time: float
 
 
 # Between the supervisor and the gateway
@@ -270,8 +294,8 @@ class Role(Generic[Start, Order, Report]):
 
 
 CommonReport: TypeAlias = Running | Alive | Log | Fatal
-ToScan: TypeAlias = Proceed | Swap
-FromScan: TypeAlias = Built | Statistics | Keep | Swapped | NotSwapped | Stopped
+ToScan: TypeAlias = Proceed | Swap | Clock
+FromScan: TypeAlias = Built | Statistics | Keep | Swapped | NotSwapped | Stopped | Finished
 ToGateway: TypeAlias = Source | Alive | ReloadRecord
 FromGateway: TypeAlias = Serving | Table | Keep | Recorded
 FromPublisher: TypeAlias = Hello | Published | Done | Alive | Stopping | Stopped

@@ -36,6 +36,7 @@ class Publisher:
         after_changes: Callable[[], None] = lambda: None,
     ) -> None:
         self.number = 0  # of the latest frame
+        self.clock: Callable[[], float] = time.time  # that stamps the frames
         self._capture, self._after_changes = capture, after_changes
         self._channel: Channel | None = None
         self._connected = asyncio.Event()
@@ -101,7 +102,7 @@ class Publisher:
         snapshot = self._table.snapshot() if is_whole else self._table.live_part()
         self._outbox += packed(
             messages.Published(
-                self.number, time.time(), dt, snapshot, changes, parts, self._latch_changed
+                self.number, self.clock(), dt, snapshot, changes, parts, self._latch_changed
             )
         )
         self._latch_changed = False

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from controller.errors import Failure
 from controller.settings import Settings
@@ -28,6 +28,8 @@ _APPLIED_SECTIONS = (
 )
 _WIRE_KEYS = {*TagSettings.model_fields, "safe"} - {"unit", "description", "range"}
 _MOST_CHANGES = 200
+
+T = TypeVar("T", bound=TagSettings)
 
 
 def check_reloadable(running: Config, edited: Config) -> list[str]:
@@ -58,10 +60,15 @@ def in_force(first: Config, edited: Config) -> Config:
         controller=first.controller.changed(**applied),
         devices=first.devices,
         # The devices know the tags by their places in the first file.
-        inputs={name: edited.inputs[name] for name in first.inputs},
-        outputs={name: edited.outputs[name] for name in first.outputs},
+        inputs=_placed_as(first.inputs, edited.inputs),
+        outputs=_placed_as(first.outputs, edited.outputs),
         **{section: getattr(first, section) for section in _waiting_sections()},
     )
+
+
+def _placed_as(first: Mapping[str, T], edited: Mapping[str, T]) -> dict[str, T]:
+    """In the first order, and on the first devices, of which one may be an emulation's own."""
+    return {name: edited[name].model_copy(update={"device": t.device}) for name, t in first.items()}
 
 
 def describe_changes(old: Config, new: Config) -> list[str]:

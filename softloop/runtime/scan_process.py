@@ -6,7 +6,8 @@ import logging
 import os
 import sys
 import time
-from typing import assert_never
+from collections.abc import Callable
+from typing import TYPE_CHECKING, assert_never
 
 from controller.checkpoint import adopt, capture, capture_parts, check_nothing_is_cut_short
 from controller.devices import Devices
@@ -30,6 +31,9 @@ from softloop.runtime.tasks import Tasks, first_of, in_own_thread
 from softloop.storage.reserve import Reserve
 from softloop.storage.retained import Retained
 
+if TYPE_CHECKING:
+    from softloop.runtime.pacer import Pacer
+
 log = logging.getLogger("softloop.scan")
 
 BEAT_EVERY = 0.1
@@ -42,12 +46,19 @@ _KEEP_PAUSES = 0.25, 5.0
 class ScanProcess:
     def __init__(self, parent: Parent[messages.StartScan, messages.ToScan, messages.FromScan]):
         self.parent, start = parent, parent.start
-        self.config = config = parse(start.first_text, parent.file).redirected(start.redirects)
+        config = parse(start.first_text, parent.file)
+        self.pacer: Pacer | None = None
+        if parent.emulated:
+            from softloop.runtime.built_in import as_emulated
+
+            config = as_emulated(config, start.redirects, parent.speed)
+        self.config = config
         if start.text != start.first_text:
             config = in_force(config, parse(start.text, parent.file))
-        self.devices = Devices(config.drivers(), list(config.inputs), config.outputs)
         self.system = System(config.period, start.restarts)
         self.publisher = Publisher(lambda: capture_parts(self.scan.program), self._keep_soon)
+        clock = self._take_pacer(parent.speed) if parent.speed else time.monotonic
+        self.devices = Devices(config.drivers(), list(config.inputs), config.outputs, clock)
         self._code = UserCode(start.code)
         program = restored(lambda: self._program(config, self._code), start)
         timer = best_timer() if config.controller.realtime else Timer()
@@ -76,20 +87,42 @@ class ScanProcess:
                 await self.devices.go_safe()
             return
         await self.devices.start(_CONNECT_PATIENCE)
-        grant = go_realtime(settings.priority) if settings.realtime else Grant()
+        # A scan that may never rest would starve the machine at a real-time priority.
+        grant = go_realtime(settings.priority) if settings.realtime and not self.pacer else Grant()
         self.system.realtime = bool(grant.priority)
         period = format_duration(settings.period)
-        log.info("scanning every %s: %s, %s", period, self.scan.timer.name, grant)
+        how = f"--speed {parent.speed:g}" if self.pacer else f"{self.scan.timer.name}, {grant}"
+        log.info("scanning every %s: %s", period, how)
         parent.insist(messages.Running(port))
-        self._play_scenario()
-        self.system.schedule.deadline = time.monotonic_ns()
-        self._tasks.begin(self.scan.run(self.system.schedule, settings.spin))
-        if settings.period > BEAT_EVERY:
+        if self.pacer:
+            self._tasks.begin(self._run_paced(self.pacer))
+        else:
+            self._play_scenario()
+            self.system.schedule.deadline = time.monotonic_ns()
+            self._tasks.begin(self.scan.run(self.system.schedule, settings.spin))
+        if settings.period > BEAT_EVERY or self.pacer:
             self._tasks.begin(self._beat_between_scans())
         await stopping
         await self._tasks.cancel()
         await self._stop()
         self._tasks.raise_failure()
+
+    def _take_pacer(self, speed: float) -> Callable[[], float]:
+        """Returns the plant's clock."""
+        from softloop.runtime.pacer import Pacer
+
+        self.pacer = pacer = Pacer(speed, self.parent.token)
+        self.publisher.clock = lambda: self.parent.origin + pacer.time
+        return lambda: pacer.time
+
+    async def _run_paced(self, pacer: "Pacer") -> None:
+        def begin(elapsed: float) -> None:
+            self.elapsed = elapsed
+            self.timeline.due(elapsed - self.config.period)  # an earlier scan has played these
+            self._play_scenario()
+
+        await pacer.run(self.scan, self.system.schedule, self.parent.start.until, begin)
+        self.parent.insist(messages.Finished())
 
     def _obey(self, order: messages.ToScan) -> None:
         match order:
@@ -97,6 +130,9 @@ class ScanProcess:
                 self._may_proceed.set_result(None)
             case messages.Swap(text):
                 self._tasks.begin(self._reload(text))
+            case messages.Clock(port):
+                assert self.pacer
+                self.pacer.follow(port)
             case _:
                 assert_never(order)
 
@@ -124,7 +160,8 @@ class ScanProcess:
 
     def _program(self, config: Config, code: UserCode) -> Program:
         with code.in_use():
-            return config.program(beside=[self.system, *self.devices.runners])
+            own = [self.system, self.pacer] if self.pacer else [self.system]
+            return config.program(beside=[*own, *self.devices.runners])
 
     def _install(self, config: Config, program: Program) -> None:
         self.scan.program = program
@@ -153,7 +190,7 @@ class ScanProcess:
             self._latched = latched
             self._keep()
             self.publisher.note_latch()
-        self.elapsed += dt
+        self.elapsed = (self.pacer.time if self.pacer else self.elapsed) + dt
         self._play_scenario()
         asyncio.get_running_loop().call_soon(self._beat)
 
@@ -194,7 +231,8 @@ class ScanProcess:
     async def _beat_between_scans(self) -> None:
         while True:
             await asyncio.sleep(BEAT_EVERY)
-            if time.monotonic_ns() < self.system.schedule.deadline + BEAT_EVERY * NANOSECONDS:
+            due = self.system.schedule.deadline + BEAT_EVERY * NANOSECONDS
+            if self.pacer or time.monotonic_ns() < due:  # the emulator has a watchdog of its own
                 self._beat()
 
     def _statistics(self) -> messages.Statistics:

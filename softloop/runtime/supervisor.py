@@ -15,7 +15,7 @@ from controller.errors import Failure
 from softloop.config.model import Config
 from softloop.config.sections import ControllerSettings
 from softloop.runtime import messages, systemd
-from softloop.runtime.channel import Channel, new_token, serve
+from softloop.runtime.channel import Channel, connect, new_token, serve
 from softloop.runtime.child import on_stop_signals
 from softloop.runtime.children import Child, Children
 from softloop.runtime.early_stop import EarlyStop
@@ -46,6 +46,8 @@ class Options:
     web_port: int = 0
     show: Callable[[list[list[str]]], None] | None = None  # takes the rows of the live table
     left_on: Collection[str] = ()  # devices that an unclean end may have left driven
+    speed: float | None = None  # of an emulation. `duration` is then in the plant's time
+    watcher: Callable[[str, Channel], None] | None = None  # takes the frames, with no gateway
 
 
 class Supervisor:
@@ -53,11 +55,12 @@ class Supervisor:
         self, config: Config, folder: StateFolder, keeper: Keeper, options: Options
     ) -> None:
         self.summary = Summary()
-        self.outputs = Outputs(lambda: config.redirected(self._redirects), options.left_on)
+        self.outputs = Outputs(self._config_of_devices, options.left_on)
         self._first_config, self._folder, self._keeper = config, folder, keeper
         self._options = options
         self._sources: dict[str, int] = {}
         self._redirects: messages.Redirects = {}
+        self._clock_port = 0
         self._started_at: float | None = None
         self._has_served = False
         self._stop, self._devices_exist = asyncio.Event(), asyncio.Event()
@@ -70,9 +73,10 @@ class Supervisor:
             self._stop.set()
         token, file, emulate = new_token(), self._first_config.path, self._options.emulate
         server, port = await serve(token, lambda channel: self._tasks.begin(self._greet(channel)))
+        self._token, folder, speed = token, str(self._folder.path), self._options.speed
         self._children = Children(
             messages.Invitation(
-                port, token, os.getpid(), str(file), str(self._folder.path), emulate
+                port, token, os.getpid(), str(file), folder, emulate, speed, time.time()
             )
         )
         self._reloader = Reloader(self._first_config, self._children)
@@ -106,6 +110,13 @@ class Supervisor:
     @property
     def _elapsed(self) -> float:
         return 0.0 if self._started_at is None else time.monotonic() - self._started_at
+
+    def _config_of_devices(self) -> Config:
+        if not self._options.emulate:
+            return self._first_config
+        from softloop.runtime.built_in import as_emulated
+
+        return as_emulated(self._first_config, self._redirects, self._options.speed)
 
     async def _greet(self, channel: Channel) -> None:
         link = messages.Link[messages.Reloaded, messages.Join | messages.Reload](channel)
@@ -158,13 +169,16 @@ class Supervisor:
                 code=self._reloader.code,
                 redirects=self._redirects,
                 restarts=self.summary.restarts,
-                elapsed=self._elapsed,
+                elapsed=0.0 if self._options.speed else self._elapsed,
                 generation=keeper.generation,
                 retained=keeper.retained.document() if keeper.retained else None,
                 after=after,
                 is_stale=keeper.is_stale,
+                until=self._options.duration,
             )
         )
+        if self._clock_port:
+            scan.send(messages.Clock(self._clock_port))
         if not await scan.reaches(self._built, _UNSAFE_START):
             if not self.outputs.is_trying:
                 await self.outputs.make_safe()
@@ -186,6 +200,8 @@ class Supervisor:
                 self._keeper.keep(report)
             case messages.Swapped() | messages.NotSwapped():
                 self._reloader.answered(report)
+            case messages.Finished():
+                self._stop.set()
             case messages.Stopped(unsafe, absent):
                 self.outputs.scan_stopped(unsafe, absent)
             case _:
@@ -197,20 +213,24 @@ class Supervisor:
             return
         self._started_at = time.monotonic()
         self._children.send(EMULATOR, messages.PlayScenario(0.0))
-        if self._options.duration is not None:
+        if self._options.duration is not None and not self._options.speed:
             asyncio.get_running_loop().call_later(self._options.duration, self._stop.set)
         # The gateway starts last, so that its imports do not hold up the first output.
-        self._tasks.begin(self._keep_gateway())
+        if not self._options.watcher:
+            self._tasks.begin(self._keep_gateway())
         self._tasks.begin(self.outputs.prepare())
         self._tasks.begin(systemd.keep_notified())
 
     async def _keep_emulator(self, scratch: str) -> None:
         def redirected(report: messages.Redirected) -> None:
-            self._redirects = report.redirects
+            self._redirects, self._clock_port = report
+            if self._clock_port and self._devices_exist.is_set():
+                self._children.send(SCAN, messages.Clock(self._clock_port))
 
+        text, is_watched = self._first_config.text, bool(self._options.watcher)
         while True:
             child = await self._children.spawn(EMULATOR, redirected)
-            child.start(messages.StartEmulator(self._first_config.text, scratch, self._redirects))
+            child.start(messages.StartEmulator(text, scratch, self._redirects, is_watched))
             if await child.reaches(child.running):
                 self._offer("plant", child.running.result().port)
                 self._devices_exist.set()
@@ -257,6 +277,12 @@ class Supervisor:
     def _offer(self, source: str, port: int) -> None:
         self._sources[source] = port
         self._children.send(GATEWAY, messages.Source(source, port))
+        if watcher := self._options.watcher:
+
+            async def attach() -> None:
+                watcher(source, await connect(port, self._token))
+
+            self._tasks.begin(attach())
 
     async def _replace(self, child: Child[Any, Any, Any], patience: float) -> None:
         began = time.monotonic()

@@ -40,20 +40,21 @@ class AlarmWatch:
 
     async def keep_time(self, stopping: asyncio.Event) -> None:
         """End shelves and chatter, and notice a scan that stays away."""
-        away_for, before = 0.0, time.monotonic()
+        clock = self._hub.now if self._hub.speed else time.monotonic
+        away_for, before = 0.0, clock()
         while not stopping.is_set():
-            now, scan = time.monotonic(), self._hub.scan
-            self._list.advance(now - before, time.time())
+            now, scan = clock(), self._hub.scan
+            self._list.advance(max(now - before, 0.0), self._hub.now())
             is_missed = self._layout and not self._hub.is_live() and scan and not scan.is_stopping
             away_for, before = away_for + _TICK if is_missed else 0.0, now
-            self._no_scan.update(away_for >= SCAN_PATIENCE, time.time())
+            self._no_scan.update(away_for >= SCAN_PATIENCE, self._hub.now())
             await asyncio.sleep(_TICK)
 
     def note_stop(self) -> None:
         """A run that ends without the scan's last frame has failed, which someone must learn."""
         scan = self._hub.scan
         if self._last_dt and scan and not scan.is_stopping and not self._hub.is_attached():
-            self._no_scan.update(True, time.time())
+            self._no_scan.update(True, self._hub.now())
 
     def dealt_with(self) -> list[str]:
         """Those that the scan takes for unacknowledged, though a shelf or chatter settled them."""

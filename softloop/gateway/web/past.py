@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from typing import Any
 
 from aiohttp import web
@@ -73,7 +72,7 @@ class PastRoutes:
             raise BadInput(f"give from 1 to {MAX_PATHS} paths, as in ?paths=level,valve")
         for path in paths:
             find_point(self._hub.points, path)
-        end = query_number(request, "end", time.time())
+        end = query_number(request, "end", self._hub.now())
         start = query_number(request, "start", end - 600)
         if not start + 1e-3 <= end:
             raise BadInput("start must be before end")
