@@ -101,7 +101,7 @@ class _Loop:
         is_percent = len(self.output) and self.output.min() >= 0 and self.output.max() <= 100
         self.assumes_percent = bool(is_percent and limits is None and record.at_limit is None)
         self.limits = (0.0, 100.0) if self.assumes_percent else limits
-        self.in_auto = exists if record.in_auto is None else record.in_auto == 1
+        self.in_auto = exists if record.in_auto is None else exists & (record.in_auto != 0)
         self.acting = self.in_auto
         if record.not_in_use is not None:
             self.acting = self.in_auto & (record.not_in_use != 1)
@@ -123,7 +123,8 @@ class _Loop:
         report.no_reading_percent = self._percent(np.isnan(record.pv))
         self._find(report, report.no_reading_percent, "no reading")
         if record.in_auto is not None:
-            report.auto_percent = self._percent(self.in_auto)
+            if self._percent(np.isnan(record.in_auto)) < _NOTABLE:
+                report.auto_percent = self._percent(record.in_auto == 1)
             self._find(report, self._percent(record.in_auto == 0), "not in auto")
         if record.not_in_use is not None:
             report.not_in_use_percent = self._percent(self.in_auto & ~self.acting)

@@ -54,7 +54,9 @@ class Network:
             self.equations[name] = _Equation(_ONE, {output.source: _ONE})
         for name, plant in config.plants.items():
             weights = {
-                source if source in config.outputs else f"plant.{source}": weight
+                source
+                if source in config.outputs
+                else f"plant.{source.removeprefix('plant.')}": weight
                 for source, weight in plant.sources.items()
             }
             self.equations[f"plant.{name}"] = _through(_linearised(plant), weights)

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import softloop
 from controller.errors import BadInput, Failure
 from controller.user_code import without_user_code
+from softloop.tuning.analyze import analyze_file
 from tests.support import ROOT
 
 FOUR_TANKS = """
@@ -164,3 +165,16 @@ def test_the_manuals_example_settles_where_its_outflow_meets_the_pump(tmp_path):
         {table}"""
     result = softloop.simulate(softloop.loads(text, tmp_path / "tanks.toml"), duration=200)
     assert result["level"][[9, -1]] == pytest.approx([0.25, 0.16], abs=1e-4)
+
+
+def test_analyze_follows_a_source_that_is_written_as_a_plant():
+    text = """
+        controller.period = 0.1
+        inputs.y = {}
+        outputs.u.source = "loop"
+        blocks.loop = { type = "pid", pv = "y", setpoint = 1, kc = 1, ti = 5 }
+        plant.first = { input = "u", model = "1/(5s+1)" }
+        plant.y = { input = "first", model = "exp(-s)" }
+    """
+    plain, spelt = (softloop.loads(text.replace('"first"', f'"{s}first"')) for s in ("", "plant."))
+    assert repr(analyze_file(spelt)) == repr(analyze_file(plain))

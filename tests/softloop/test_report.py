@@ -174,6 +174,8 @@ def test_what_a_log_does_not_show_is_not_guessed(report):
     found = report(text, *named, "--auto", "3", "--limits", "0", "2000")["temp"]
     assert (found["auto_percent"], round(found["limit_percent"])) == (75, 50)
     assert report(text, "--loop", "temp", "-", "kw")["temp"]["rms_error"] is None
+    found = report(table(loop("a", 48, mode=np.where(T < 900, "Man", "Regeln"))))["a"]
+    assert (found["auto_percent"], found["mean_error"]) == (None, 2)
     assert 'Did you mean "temp"' in report(text, "--loop", "tmep", "aim", "kw")
     assert "--loop takes" in report(text, "--loop", "temp")
     assert "fewer than two rows" in report(text, *named, "--since", "2h")
