@@ -195,6 +195,7 @@ def _take_over(program: Program, edited: set[str], rewired: set[str]) -> None:
         if isinstance(part, Block):
             if part.name in rewired and part.name in wiring.links:
                 part.take_over(part.out.use.applied)
+            part.take_over_further_outputs(part.name in rewired)
             if not isinstance(part, Loop) and (part.name in edited or part.name in rewired):
                 # It cannot absorb the change itself, so whatever drives it must.
                 rewired |= {

@@ -16,7 +16,7 @@ from controller.driver import DeviceSettings
 from controller.errors import SettingsError, did_you_mean
 from controller.point_table import PointTable
 from controller.points import Point, Value
-from controller.signals import FORCED, FREE, HUGE, Link, Signal
+from controller.signals import FREE, HUGE, Link, Signal
 from controller.tags import Input, InputSettings, Output, OutputSettings, SensorInput, input_of
 from controller.wiring import Wiring
 
@@ -162,8 +162,7 @@ class Program:
         for feed_back in self._backward:
             feed_back()
         for block in self.blocks.values():
-            if block.out.use.status & FORCED:
-                block.safe_output = block.out.use.applied
+            block.note_safe_values()
         for path, links in self.wiring.links.items():
             for link in (*links.values(), self.wiring.signals[path].use):
                 link.report(FREE, 0.0)

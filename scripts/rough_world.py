@@ -1,19 +1,21 @@
 """Runs seeded loops clean and through noise, dropouts, trips and restarts.
 
-python -m scripts.rough_world [COUNT] [--first SEED]
+python -m scripts.rough_world [COUNT] [--first SEED] [--coupled]
 """
 
 import argparse
 import sys
 
-from tests.controller.rough_world import check
+from tests.controller import rough_coupled, rough_world
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=2000)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--coupled", action="store_true", help="draw multivariable_mpc blocks")
     args = parser.parse_args()
+    check = (rough_coupled if args.coupled else rough_world).check
     failed = 0
     for seed in range(args.first, args.first + args.count):
         try:

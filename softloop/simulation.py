@@ -72,6 +72,13 @@ class Simulation(Mapping[str, NDArray[Any]]):
             )
             for name, block in self._config.blocks.items()
             if isinstance(block, LoopSettings)
+        } | {
+            name: loop_metrics(
+                self.time,
+                *(self[path] for path in (f"{name}.setpoint", f"{name}.pv", output)),
+                events=None if isinstance(aim.setpoint, str) else events,
+            )
+            for name, aim, output in self._config.coupled_loops()
         }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

@@ -21,6 +21,9 @@ def plot_simulation(
     loops = {n: block for n, block in config.blocks.items() if isinstance(block, LoopSettings)}
     shown = {block.pv for block in loops.values()}
     panels = [[block.pv, f"{name}.setpoint"] for name, block in loops.items()]
+    for name, aim, _ in config.coupled_loops():
+        shown.add(aim.pv)
+        panels.append([aim.pv, f"{name}.setpoint"])
     panels += [[name] for name in config.inputs if name not in shown]
     panels = panels[: MAX_PANELS - min(len(config.outputs), 3)] + [[n] for n in config.outputs]
     panels = panels[:MAX_PANELS] or [list(config.blocks)[:MAX_PANELS]]

@@ -49,7 +49,8 @@ def undocumented(name, words):
 
 def test_every_block_and_key_is_listed():
     keys = [key for name in BLOCKS.table for key in keys_of(BLOCKS[name].Settings)]
-    assert not undocumented("programmes", undocumented("blocks", [*BLOCKS.table, *keys]))
+    elsewhere = undocumented("blocks", [*BLOCKS.table, *keys])
+    assert not undocumented("multivariable", undocumented("programmes", elsewhere))
 
 
 def test_every_other_key_of_the_file_is_listed():

@@ -8,6 +8,7 @@ BLOCKS: Registry[Block] = Registry(
     {
         "pid": "controller.blocks.pid:Pid",
         "mpc": "controller.blocks.mpc:Mpc",
+        "multivariable_mpc": "controller.blocks.multivariable:MultivariableMpc",
         "on_off": "controller.blocks.switching:OnOff",
         "time_proportioning": "controller.blocks.switching:TimeProportioning",
         "motor_valve": "controller.blocks.motor_valve:MotorValve",

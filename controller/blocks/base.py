@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from controller.component import Component
 from controller.points import Point
 from controller.settings import Settings, Text
-from controller.signals import Link, Signal
+from controller.signals import FORCED, Link, Signal
 from controller.state import State
 from controller.wiring import Wiring
 
@@ -51,6 +51,11 @@ class Block(Component, ABC):
     def describe(self) -> None:
         """Take a unit and range from the neighbours. Runs once downstream, once upstream."""
 
+    def note_safe_values(self) -> None:
+        """The outputs' safe values have just been passed backward."""
+        if self.out.use.status & FORCED:
+            self.safe_output = self.out.use.applied
+
     def resume(self) -> None:
         """The state was restored, but time has passed or settings differ: go on from `out`."""
 
@@ -64,6 +69,9 @@ class Block(Component, ABC):
 
     def take_over(self, value: float) -> None:
         """The block is new to its consumer, which stands at `value`: start there if possible."""
+
+    def take_over_further_outputs(self, is_rewired: bool) -> None:
+        """After a reload, do the same for each signal beside `out` that is new to its consumer."""
 
     def standing(self) -> float | None:
         """After a stop, where the consumer stands, for a ramp to start from. None until known."""

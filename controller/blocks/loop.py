@@ -85,7 +85,7 @@ class Loop(LoopCore):
         if key == "output":
             if self.mode is not Mode.MANUAL:
                 raise Refused("state", f"{self.name}.output can be written only in manual")
-            _check_within(self.path(key), float(value), self.settings.limits)
+            check_within(self.path(key), float(value), self.settings.limits)
             self.manual, self.manual_is_new, self.taken_away = float(value), True, False
         elif key == "mode":
             self._switch(self._mode_named(value))
@@ -95,7 +95,7 @@ class Loop(LoopCore):
                 raise Refused("state", f"{self.name} is in cascade: {source} sets its setpoint")
             if self.mode is Mode.MANUAL and self.settings.setpoint_follows:
                 raise Refused("state", f"in manual, the setpoint of {self.name} follows its pv")
-            _check_within(self.path(key), float(value), self._setpoint_range())
+            check_within(self.path(key), float(value), self._setpoint_range())
             self.tune({key: value})
         else:
             super().write(key, value)
@@ -105,7 +105,7 @@ class Loop(LoopCore):
         rest = dict(values)
         mode = self._mode_named(rest.pop("mode")) if "mode" in rest else self.mode
         if "setpoint" in rest:
-            _check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.range)
+            check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.range)
         setpoint = rest.pop("setpoint", rest.pop("local_setpoint", None))
         if rest:
             super().tune(rest)
@@ -159,6 +159,6 @@ class Loop(LoopCore):
         return Mode[str(name).upper()]
 
 
-def _check_within(path: str, value: float, limits: tuple[float, float] | None) -> None:
+def check_within(path: str, value: float, limits: tuple[float, float] | None) -> None:
     if limits and not limits[0] <= value <= limits[1]:
         raise Refused("range", f"{path} must be from {limits[0]:g} to {limits[1]:g}, not {value:g}")

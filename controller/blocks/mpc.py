@@ -113,13 +113,13 @@ class Mpc(Loop):
             raise SettingsError(
                 ("sample_time",), f"the delays span over {MAX_DELAY_SAMPLES} samples: lengthen it"
             )
-        self.model = SampledModel(models, self.sample_time)
+        self.model = SampledModel([models], self.sample_time, loaded=[0])
         self._identity = repr((models, self.sample_time))
         self.horizon = settings.horizon or min(
             max(round(6 * self.pace / self.sample_time), 20), 300
         )
         with np.errstate(all="ignore"):
-            self._from_state, self._from_input = self.model.predictions(self.horizon)
+            (self._from_state,), (self._from_input,) = self.model.predictions(self.horizon)
         self.reversed = settings.model.numerator[-1] * settings.model.denominator[0] < 0
         self._rest()
         self._reset_time = reset_time(settings.model, wiring.period)
@@ -135,7 +135,7 @@ class Mpc(Loop):
         weight = settings.move_weight * (self.pace / self.sample_time / 10) ** 2
         self.problem = Problem(step, settings.moves, weight, scale, bool(settings.pv_limits))
         self.planned = self.clamp(self.planned)
-        self._observer = self.model.observer_gain(settings.robustness * self.pace)[:, 0]
+        self.observer = self.model.observer_gain(settings.robustness * self.pace)
         self._check_stability()
         model = settings.model
         runs_away = any(pole.real > 1e-9 * abs(pole) for pole in model.poles)
@@ -203,7 +203,7 @@ class Mpc(Loop):
             for _ in range(min(count, _MOST_SAMPLES_AT_ONCE)):
                 self.z = model.a @ self.z + model.b @ means
             if self.has_reading:
-                self.z += self._observer * (self.pv.value - self.origin[-1] - model.c[0] @ self.z)
+                self.z += self.observer * (self.pv.value - self.origin[-1] - model.c[0] @ self.z)
         self.is_due, self.has_reading = True, False
         if not np.abs(self.z).max() <= HUGE:  # an unstable model, left without readings
             self._rest()
@@ -251,16 +251,13 @@ class Mpc(Loop):
         self.since_sample = 0.0
         self.has_reading = self.is_due = False
 
+    def law(self) -> Matrix:
+        """The output as a multiple of the observer's state, while no limit acts."""
+        return self.model.law(self._from_state, self._from_input, self.problem.first_move[None])
+
     def _check_stability(self) -> None:
         """Refuse settings under which the loop is unstable even on its own model."""
-        model, gains = self.model, self.problem.first_move
-        own = slice(1, model.last_input + model.delays[0] + 1)
-        if own.stop > _CHECKED_STATES:
-            return
-        law = -gains @ self._from_state
-        law[model.last_input] += 1 - gains @ self._from_input[:, 0]
-        closed = (model.a + np.outer(model.b[:, 0], law))[own, own]
-        if not np.abs(np.linalg.eigvals(closed)).max() < 1:
+        if self.model.ends[0] <= _CHECKED_STATES and not self.model.growth(self.law()) < 1:
             raise SettingsError(
                 ("horizon",),
                 "the loop is unstable on its model: try another horizon, moves or move_weight",

@@ -10,6 +10,8 @@ from controller.linear_system import Matrix, exponential, state_space
 from controller.model_reduction import half_rule
 from controller.transfer_function import TransferFunction
 
+ModelMatrix = Sequence[Sequence[TransferFunction | None]]
+
 
 def pace(model: TransferFunction, period: float) -> float:
     """The time within which control can be expected to act. Every default follows from it."""
@@ -31,28 +33,40 @@ def reset_time(model: TransferFunction, period: float) -> float:
 class SampledModel:
     """z' = A z + B v and y = C z, for inputs v that hold over each sample.
 
-    The state is a constant load on the first input, then for each input its plant's states and its
-    past values, which make its delay exact. A further input adds a column to B; a further output
-    would add a row to C and a load, with no change to the observer or the predictions.
+    `models` has a row per output and a column per input, with None for no effect. The state is a
+    constant load for each output, then for each input its models' states and its past values,
+    which make the delays exact. An output's load enters the model in the column that `loaded`
+    names, so each output has an observer of its own, and can do without the others' readings.
     """
 
-    def __init__(self, models: Sequence[TransferFunction], sample: float) -> None:
-        self.delays = [math.floor(model.delay / sample + 1e-9) for model in models]
-        size = 1 + sum(m.order + delay + 1 for m, delay in zip(models, self.delays, strict=True))
-        self.a, self.b = np.zeros((size, size)), np.zeros((size, len(models)))
-        self.c = np.zeros((1, size))
-        self.a[0, 0] = 1.0
-        self.sample, self.plant = sample, models[0]
-        self.observed = slice(0, 1 + models[0].order)
-        self.last_input = self.observed.stop
-        start = 1
-        for column, model in enumerate(models):
-            start = self._add_input(model, column, start)
+    def __init__(self, models: ModelMatrix, sample: float, loaded: Sequence[int]) -> None:
+        self.models, self.sample, self.loaded = models, sample, loaded
+        size = state_count(models, sample)
+        self.a, self.b = np.zeros((size, size)), np.zeros((size, len(models[0])))
+        self.c = np.zeros((len(models), size))
+        self.observed = [[row] for row in range(len(models))]
+        self.last_inputs: list[int] = []  # where each input of a sample ago is; older ones follow
+        self.ends: list[int] = []  # of each input's part of the state
+        start = len(models)
+        self.a[:start, :start] = np.eye(start)
+        for column, own in enumerate(zip(*models, strict=True)):
+            past = start + sum(model.order for model in own if model)
+            for row, model in enumerate(own):
+                if model:
+                    self._add(model, row, column, slice(start, start + model.order), past)
+                    start += model.order
+            delay = max(whole_samples(model, sample) for model in own)
+            self.b[past, column] = 1.0
+            self.a[past + 1 : past + delay + 1, past : past + delay] = np.eye(delay)
+            start = past + delay + 1
+            self.last_inputs.append(past)
+            self.ends.append(start)
 
-    def _add_input(self, model: TransferFunction, column: int, start: int) -> int:
+    def _add(
+        self, model: TransferFunction, row: int, column: int, states: slice, past: int
+    ) -> None:
         a, b, c, d = state_space(model)
-        delay, states = self.delays[column], slice(start, start + model.order)
-        past = states.stop  # past + j holds the input of j + 1 samples ago
+        delay = whole_samples(model, self.sample)
 
         def over(span: float) -> tuple[Matrix, Matrix]:
             joint = np.zeros((model.order + 1, model.order + 1))
@@ -68,29 +82,37 @@ class SampledModel:
             self.a[states, past + delay - 1] = newer
         else:
             self.b[states, column] = newer
-        self.b[past, column] = 1.0
-        self.a[past + 1 : past + delay + 1, past : past + delay] = np.eye(delay)
-        self.c[0, states], self.c[0, past + delay] = c, d
-        if not column:
-            self.a[states, 0], self.c[0, 0] = whole, d
-        return past + delay + 1
+        self.c[row, states], self.c[row, past + delay] = c, d
+        if column == self.loaded[row]:
+            self.a[states, row], self.c[row, row] = whole, d
+            self.observed[row] += range(states.start, states.stop)
 
-    def predictions(self, horizon: int) -> tuple[Matrix, Matrix]:
-        """The output's answer to the state, and to each held input, from the end of the delay."""
-        row, step = self.c[0], np.zeros(self.b.shape[1])
+    def predictions(self, horizon: int, moved: int = 1) -> tuple[Matrix, Matrix]:
+        """By output and sample: the answer to the state, and to each held input.
+
+        An output's samples count from its shortest delay from the first `moved` inputs.
+        """
+        firsts = [
+            min(whole_samples(model, self.sample) for model in row[:moved] if model)
+            for row in self.models
+        ]
+        rows, step = self.c, np.zeros((len(self.c), self.b.shape[1]))
         from_state, from_input = [], []
-        for _ in range(self.delays[0] + horizon):
-            step = step + row @ self.b
-            row = row @ self.a
-            from_state.append(row)
+        for _ in range(max(firsts) + horizon):
+            step = step + rows @ self.b
+            rows = rows @ self.a
+            from_state.append(rows)
             from_input.append(step)
-        return np.array(from_state[-horizon:]), np.array(from_input[-horizon:])
+        chosen = np.add.outer(firsts, np.arange(horizon)), np.arange(len(firsts))[:, None]
+        return np.array(from_state)[chosen], np.array(from_input)[chosen]
 
-    def observer_gain(self, response_time: float) -> Matrix:
-        """A steady Kalman gain, with just the load noise that gives this response time."""
-        a, c = self.a[self.observed, self.observed], self.c[:, self.observed]
+    def observer_gain(self, response_time: float, row: int = 0) -> Matrix:
+        """One output's steady Kalman gain, with the load noise that gives this response time."""
+        observed, plant = self.observed[row], self.models[row][self.loaded[row]]
+        assert plant is not None
+        a, c = self.a[np.ix_(observed, observed)], self.c[row : row + 1, observed]
         frequencies = 1j / response_time * np.array([0.8, 1.0, 1.25])
-        size = float(np.median(np.abs(self.plant(frequencies) / frequencies)))
+        size = float(np.median(np.abs(plant(frequencies) / frequencies)))
         covariance = np.zeros_like(a)
         covariance[0, 0] = (self.sample / size) ** 2
         # The doubling algorithm: each pass doubles the number of Riccati steps taken.
@@ -104,6 +126,32 @@ class SampledModel:
             )
             if np.abs(moved).max() < 1e-12:
                 break
-        gain = np.zeros((len(self.a), 1))
-        gain[self.observed] = covariance @ c.T / (c @ covariance @ c.T + 1)
+        gain = np.zeros(len(self.a))
+        gain[observed] = (covariance @ c.T / (c @ covariance @ c.T + 1))[:, 0]
         return gain
+
+    def law(self, from_state: Matrix, from_input: Matrix, first_moves: Matrix) -> Matrix:
+        """The outputs as a multiple of the state, while no limit acts and setpoints are zero."""
+        count = len(first_moves)
+        law: Matrix = -first_moves @ from_state.reshape(-1, len(self.a))
+        held = first_moves @ from_input[..., :count].reshape(-1, count)
+        law[:, self.last_inputs[:count]] += np.eye(count) - held
+        return law
+
+    def growth(self, law: Matrix) -> float:
+        """The largest factor by which a deviation changes in a sample, under this law."""
+        own = slice(len(self.c), self.ends[len(law) - 1])
+        closed = (self.a + self.b[:, : len(law)] @ law)[own, own]
+        return float(np.abs(np.linalg.eigvals(closed)).max())
+
+
+def whole_samples(model: TransferFunction | None, sample: float) -> int:
+    """Of the model's delay."""
+    return math.floor(model.delay / sample + 1e-9) if model else 0
+
+
+def state_count(models: ModelMatrix, sample: float) -> int:
+    return len(models) + sum(
+        sum(model.order for model in own if model) + max(whole_samples(m, sample) for m in own) + 1
+        for own in zip(*models, strict=True)
+    )

@@ -1,5 +1,8 @@
 """The quadratic program that an MPC solves at each sample."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import daqp
 import numpy as np
 
@@ -9,30 +12,100 @@ _SLACK_WEIGHT = 1e4
 _UNBOUNDED = 1e30
 
 
-class Problem:
+class Room(NamedTuple):
+    """How far an input may go from where it stands: at once, later, and in one sample."""
+
+    first: tuple[float, float]
+    later: tuple[float, float]
+    largest_move: float
+
+
+class MatrixProblem:
     """Minimise  sum(error^2) + weight sum(move^2) + a heavy price on passing the soft limits.
 
-    Moves are measured by their effect on the output (`scale`), so weights need no units. They are
-    spread over the first half of the horizon, which lets a few moves shape all of it.
+    `step` holds the step responses, by output, sample and input. Moves are measured by their effect
+    on the outputs (`scales`), so weights need no units. They are spread over the first half of the
+    horizon, which lets a few moves shape all of it. The outputs listed in `soft` have soft limits,
+    and for those in `zoned` the solver picks the setpoint, within a zone.
     """
 
-    def __init__(self, step: Matrix, moves: int, weight: float, scale: float, soft: bool) -> None:
-        horizon = len(step)
+    def __init__(
+        self,
+        step: Matrix,
+        moves: int,
+        weights: Sequence[float],
+        scales: Sequence[float],
+        soft: Sequence[int],
+        zoned: Sequence[int] = (),
+        error_weights: Sequence[float] = (1.0,),
+    ) -> None:
+        outputs, horizon, inputs = step.shape
         starts = [max(i, round(horizon / 2 * (i / moves) ** 2)) for i in range(moves)]
         self.gaps = np.diff(starts, prepend=-1)
-        self.scale, self.soft, self.moves = scale, soft, moves
-        self.effect = np.zeros((horizon, moves))
-        for column, start in enumerate(starts):
-            self.effect[start:, column] = step[: horizon - start] / scale
-        # The last unknown is the slack.
-        self.hessian = np.eye(moves + 1) * _SLACK_WEIGHT * horizon
-        self.hessian[:-1, :-1] = self.effect.T @ self.effect + weight * np.eye(moves)
-        self.first_move = np.linalg.solve(self.hessian[:-1, :-1], self.effect.T)[0] / scale
-        """The unconstrained first move is this times the errors of the free response."""
-        rows = [np.column_stack([np.tri(moves), np.zeros(moves)])]
-        if soft:
-            rows += [np.column_stack([self.effect, np.full(horizon, sign)]) for sign in (-1.0, 1.0)]
-        self.rows = np.vstack(rows)
+        self.scales, self.moves = np.array(scales), moves
+        # The unknowns are each input's moves, then the zones' setpoints, then the slacks.
+        count = inputs * moves
+        priced, size = count + len(zoned), count + len(zoned) + max(len(soft), 1)
+        effect = np.zeros((outputs, horizon, priced))
+        for move, start in enumerate(starts):
+            effect[:, start:, move:count:moves] = step[:, : horizon - start] / self.scales
+        for index, output in enumerate(zoned, count):
+            effect[output, :, index] = -1.0
+        self.effect = effect.reshape(-1, priced)
+        self.pull = self.effect.T * np.repeat(error_weights, horizon)
+        self.hessian = np.eye(size) * _SLACK_WEIGHT * horizon
+        self.hessian[:priced, :priced] = self.pull @ self.effect
+        self.hessian[:count, :count] += np.diag(np.repeat(weights, moves))
+        gains = np.linalg.solve(self.hessian[:count, :count], self.pull[:count])
+        self.first_moves: Matrix = gains[::moves] / self.scales[:, None]
+        """The unconstrained first moves are this times the errors of the free response."""
+        self.rows = np.zeros((count + 2 * horizon * len(soft), size))
+        self.rows[:count, :count] = np.kron(np.eye(inputs), np.tri(moves))
+        limits = self.rows[count:].reshape(len(soft), 2, horizon, size)
+        for index, output in enumerate(soft):
+            limits[index, :, :, :count] = effect[output, :, :count]
+            limits[index, :, :, priced + index] = [[-1.0], [1.0]]
+        self._slacks = size - priced
+
+    def solve(
+        self,
+        errors: Matrix,
+        rooms: Sequence[Room],
+        soft_rooms: Sequence[tuple[Matrix, Matrix]],
+        iterations: int,
+        zones: Sequence[tuple[float, float]] = (),
+    ) -> list[float] | None:
+        """The first moves, or None.
+
+        Soft limits count from the free response, and zones from the setpoint in `errors`.
+        """
+        scales, slacks = self.scales[:, None], self._slacks
+        reach = (np.outer([room.largest_move for room in rooms], self.gaps) * scales).ravel()
+        sums = np.array([[room.first, *[room.later] * (self.moves - 1)] for room in rooms])
+        sums = (sums * scales[:, None]).reshape(-1, 2)
+        ends = np.reshape(zones, (-1, 2))
+        lower = [-reach, ends[:, 0], np.zeros(slacks), sums[:, 0]]
+        upper = [reach, ends[:, 1], np.full(slacks, _UNBOUNDED), sums[:, 1]]
+        for low, high in soft_rooms:
+            free = np.full(len(low), _UNBOUNDED)
+            lower += [-free, low]
+            upper += [high, free]
+        linear = np.append(-self.pull @ errors, np.zeros(slacks))
+        bounds = [np.concatenate(side).clip(-_UNBOUNDED, _UNBOUNDED) for side in (upper, lower)]
+        # A limit on iterations bounds the time, and unlike a clock it replays exactly.
+        solution, _, status, _ = daqp.solve(
+            self.hessian, linear, self.rows, *bounds, iter_limit=iterations, primal_tol=1e-9
+        )
+        first: list[float] = (solution[: len(reach) : self.moves] / self.scales).tolist()
+        return first if status == 1 and all(abs(move) < _UNBOUNDED for move in first) else None
+
+
+class Problem:
+    """The same for one input and one output."""
+
+    def __init__(self, step: Matrix, moves: int, weight: float, scale: float, soft: bool) -> None:
+        self._whole = MatrixProblem(step[None, :, None], moves, [weight], [scale], [0] * soft)
+        self.effect, self.first_move = self._whole.effect, self._whole.first_moves[0]
 
     def solve(
         self,
@@ -43,24 +116,6 @@ class Problem:
         soft_room: tuple[Matrix, Matrix] | None,
         iterations: int,
     ) -> float | None:
-        """The first move, or None. Rooms are counted from the present input and free response."""
-        reach = np.minimum(self.gaps * largest_move * self.scale, _UNBOUNDED)
-        sums = np.clip(
-            np.array([first_room, *[room] * (self.moves - 1)]) * self.scale, -_UNBOUNDED, _UNBOUNDED
-        )
-        lower, upper = (
-            [-reach, np.zeros(1), sums[:, 0]],
-            [reach, np.full(1, _UNBOUNDED), sums[:, 1]],
-        )
-        if soft_room is not None:
-            free = np.full(len(errors), _UNBOUNDED)
-            lower += [-free, soft_room[0]]
-            upper += [soft_room[1], free]
-        linear = np.append(-self.effect.T @ errors, 0.0)
-        bounds = np.concatenate(upper), np.concatenate(lower)
-        # A limit on iterations bounds the time, and unlike a clock it replays exactly.
-        solution, _, status, _ = daqp.solve(
-            self.hessian, linear, self.rows, *bounds, iter_limit=iterations, primal_tol=1e-9
-        )
-        move = float(solution[0]) / self.scale
-        return move if status == 1 and abs(move) < _UNBOUNDED else None
+        rooms, soft = [Room(first_room, room, largest_move)], [soft_room] if soft_room else []
+        moves = self._whole.solve(errors, rooms, soft, iterations)
+        return None if moves is None else moves[0]

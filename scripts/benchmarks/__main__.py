@@ -20,6 +20,7 @@ MEASUREMENTS = {
     "scaling": compute.scaling,
     "simulate": compute.simulation,
     "mpc": compute.mpc_solve,
+    "multivariable": compute.multivariable_solve,
     "trend": compute.day_of_trend,
     "cascade": cascade_cost.measure,
     "footprint": footprint.demo,

@@ -20,6 +20,7 @@ from softloop.history.writer import HistoryWriter, Run
 from softloop.runtime.channel import connect, new_token
 from softloop.runtime.frames import Frame, Layout
 from softloop.runtime.publisher import Publisher
+from tests.controller import coupled
 from tests.rigs import Rig, block, pid
 from tests.support import ROOT, Controller, free_port
 
@@ -142,6 +143,37 @@ def mpc_solve():
     times = [1e3 * seconds(lambda y=y: rig.step(y=y), 1) for y in 1 + np.sin(np.arange(2000) / 40)]
     assert not rig["c.solver_failed"]
     return {"median, ms": statistics.median(times), "p99, ms": np.percentile(times, 99)}
+
+
+def multivariable_solve():
+    """A whole sample of a 4 by 4 MPC, by CPU time, with hard, rate and soft limits active."""
+    models = [
+        [
+            f"{1 if i == j else 0.4 * (-1) ** j}exp(-{2 + i + j}s)/({12 + 3 * j}s+1)"
+            for j in range(4)
+        ]
+        for i in range(4)
+    ]
+    aims = dict.fromkeys(range(4), "setpoint = 0, pv_limits = [-1, 1]")
+    limits = dict.fromkeys(range(4), "limits = [-1.5, 1.5], rate_limit = 0.2")
+    blocks = coupled.mpc(models, aims, limits, "sample_time = 0.5")
+    rig, times, limited = coupled.rig(models, blocks, period=0.5), [], 0
+    setpoints = np.random.default_rng(0).uniform(-1.5, 1.5, (40, 4))
+    for scan in range(2000):
+        for row, setpoint in enumerate(setpoints[scan // 50]):
+            rig[f"c.a{row}.setpoint"] = float(setpoint)
+        start = time.thread_time()
+        rig.step()  # the 20 plants are counted too
+        times.append(1e3 * (time.thread_time() - start))
+        limited += any(rig[f"c.m{column}.limit"] != "none" for column in range(4))
+        assert not rig["c.solver_failed"]
+    return {
+        "median, ms": statistics.median(times),
+        "p99, ms": np.percentile(times, 99),
+        "longest, ms": max(times),
+        "horizon": rig["c.horizon"],
+        "samples with an output at a limit, %": limited / 20,
+    }
 
 
 def day_of_trend():

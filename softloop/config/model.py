@@ -60,6 +60,14 @@ class Config:
     def period(self) -> float:
         return self.controller.period
 
+    def coupled_loops(self) -> Iterator[tuple[str, Any, str]]:
+        """Each setpoint of a multivariable block: its path, settings, and the output beside it."""
+        for name, block in self.blocks.items():
+            outputs = list(getattr(block, "manipulated", ()))
+            for index, (key, aim) in enumerate(getattr(block, "controlled", {}).items()):
+                if aim.setpoint is not None:
+                    yield f"{name}.{key}", aim, f"{name}.{outputs[min(index, len(outputs) - 1)]}"
+
     def scans_per_poll(self, input: str) -> int:
         device = self.devices.get(self.inputs[input].device or "")
         poll_period = (device and device.settings.poll_period) or 0.0

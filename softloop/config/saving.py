@@ -26,11 +26,11 @@ def save_tuning(path: Path, tuning: Tuning) -> list[str]:
             continue
         if in_file != values["file"]:
             lines.append(f"{point} was edited in the file, and stays as it is")
-        elif key == "mode":
+        elif key.rpartition(".")[2] == "mode":
             # Manual without its output, or auto without its local setpoint, would start wrongly.
             lines.append(f"{point} is {live}; modes stay in the retained state only")
         else:
-            removes = live == 0 and key in program.parts[name].REMOVABLE
+            removes = live == 0 and key.rpartition(".")[2] in program.parts[name].REMOVABLE
             _put(document["blocks"][name], key, None if removes else live)
             lines.append(f"{point}: {in_file} -> {live}")
     text = tomlkit.dumps(document)
@@ -44,6 +44,11 @@ def save_tuning(path: Path, tuning: Tuning) -> list[str]:
 def _put(block: Any, key: str, value: Value | None) -> None:
     setting, _, end = key.partition(".")
     table = block["parameters"] if block["type"] == "python" else block
+    for group in ("controlled", "manipulated"):
+        if setting in block.get(group, ()):
+            table = block[group][setting]
+            setting, _, end = end.partition(".")
+            break
     if value is None:
         table.pop(setting, None)
     elif end:

@@ -13,6 +13,7 @@ import * as alarm from "./block_alarm.js";
 import * as interlock from "./block_interlock.js";
 import * as plain from "./block_plain.js";
 import * as selector from "./block_selector.js";
+import * as multivariable from "./block_multivariable.js";
 import * as onOff from "./block_on_off.js";
 import * as profile from "./block_profile.js";
 import * as sequence from "./block_sequence.js";
@@ -22,6 +23,7 @@ import { blockOf, link } from "./link.js";
 const TYPES = {
   pid: loop,
   mpc: loop,
+  multivariable_mpc: multivariable,
   on_off: onOff,
   alarm,
   interlock,

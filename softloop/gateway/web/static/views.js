@@ -21,7 +21,7 @@ const events = () => link.layout.history && card("Changes and alarms", eventList
 // What the trends of the loops leave out.
 function unseen() {
   const { inputs, outputs } = link.layout;
-  return [...inputs.filter((name) => !wiresFrom(name).some((wire) => wire.key === "pv")), ...(allLoops().length ? [] : outputs)];
+  return [...inputs.filter((name) => !wiresFrom(name).some((wire) => wire.key.split(".").at(-1) === "pv")), ...(allLoops().length ? [] : outputs)];
 }
 
 // A small file on one page: each loop's faceplate beside its trend, and all else below.
