@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from controller.driver import Device
+from controller.errors import BadInput, Failure
 from controller.scenario import Event, Timeline
 from controller.tags import InputSettings, OutputSettings
 from plant_emulator.process import Process
@@ -37,6 +38,7 @@ class Emulator:
         self._period = period
         self._quanta = 0
         self._is_held = False
+        self._failure: BadInput | Failure | None = None
         self.on_write: Callable[[], None] = lambda: None
         self._origin = time.monotonic()
         self._scenario_origin = 0.0
@@ -78,6 +80,8 @@ class Emulator:
         self._scenario_origin = self._quanta * self._quantum
 
     def catch_up(self) -> None:
+        if self._failure:
+            raise self._failure
         if self._is_held:
             return
         behind = int((time.monotonic() - self._origin) / self._quantum) - self._quanta
@@ -89,17 +93,26 @@ class Emulator:
             behind -= count
 
     def read(self, name: str) -> float:
-        self.catch_up()
+        if not self._caught_up():
+            return math.nan
         return self._readers[name]() if name in self._readers else self._raw.get(name, 0.0)
 
     def write(self, name: str, raw: float) -> None:
-        self.catch_up()
+        self._caught_up()
         if (watchdog := self._watchdogs.get(name)) and raw != self._raw.get(name):
             watchdog.silent_for = 0.0
             self._blocked -= {tag.name for tag in watchdog.device.outputs}
         if name not in self._blocked and math.isfinite(raw):
             self._drive(name, raw)
         self.on_write()
+
+    def _caught_up(self) -> bool:
+        """A face cannot report a plant's failure, so that waits for the next `catch_up`."""
+        try:
+            self.catch_up()
+        except (BadInput, Failure) as failure:
+            self._failure = failure.with_traceback(None)
+        return self._failure is None
 
     def _play_events(self) -> None:
         for event in self._timeline.due(self.time):

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,6 +22,7 @@ class StorageHealth(Component):
         self.alarm = OwnAlarm(hub.alarms, "system.storage_alarm", message)
         self.history_dropped = 0
         self._failing: set[str] = set()
+        self._now = hub.now
         hub.provide("storage", [self.alarm, self])
 
     def points(self) -> Iterator[Point]:
@@ -35,7 +35,7 @@ class StorageHealth(Component):
                 log.error("cannot store %s: %s", what, error)
             else:
                 log.info("%s can be stored again", what)
-        self.alarm.update(bool(self._failing), time.time())
+        self.alarm.update(bool(self._failing), self._now())
 
 
 class DiskWorker:

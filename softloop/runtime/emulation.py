@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from controller.errors import BadInput, SettingsError
+from controller.errors import BadInput, Failure, SettingsError
 from controller.point_table import PointTable
 from controller.scenario import Event
 from plant_emulator.emulator import Emulator
@@ -112,25 +112,31 @@ class _HeldClock:
     def __init__(self, emulation: Emulation, publisher: Publisher, every_step: bool) -> None:
         self._emulator, self._period = emulation.emulator, emulation.config.period
         self._publisher = publisher if every_step else None
-        self._channel: Channel | None = None
+        self._failure: BadInput | Failure | None = None
+        self._channels: list[Channel] = []
         self._emulator.hold()
         self._emulator.start_scenario(emulation.events, publisher.play)
 
     def accept(self, channel: Channel) -> None:
-        self._channel, link = channel, messages.Link[messages.Advance, messages.Advance](channel)
+        link = messages.Link[messages.Advance, messages.Advance](channel)
 
         def advance(order: messages.Advance) -> None:
-            self._emulator.advance_to(order.time)
+            try:
+                self._emulator.advance_to(order.time)
+            except (BadInput, Failure) as failure:
+                self._failure = failure
+                return
             link.send(messages.Advance(self._emulator.time))
             if self._publisher:
                 self._publisher.publish(self._period)
 
+        self._channels.append(channel)
         link.listen(advance)
 
     def raise_fault(self) -> None:
         """That of a plant, which ends the process as it does when the clock runs."""
-        if self._channel and self._channel.fault:
-            raise self._channel.fault
+        for fault in filter(None, (self._failure, *(each.fault for each in self._channels))):
+            raise fault
 
 
 async def _supervised(

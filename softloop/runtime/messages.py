@@ -294,7 +294,7 @@ class Role(Generic[Start, Order, Report]):
 
 
 CommonReport: TypeAlias = Running | Alive | Log | Fatal
-ToScan: TypeAlias = Proceed | Swap | Clock
+ToScan: TypeAlias = Proceed | Swap | Clock | Serving
 FromScan: TypeAlias = Built | Statistics | Keep | Swapped | NotSwapped | Stopped | Finished
 ToGateway: TypeAlias = Source | Alive | ReloadRecord
 FromGateway: TypeAlias = Serving | Table | Keep | Recorded

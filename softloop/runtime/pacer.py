@@ -25,6 +25,7 @@ _MOST_MADE_UP = 1.0  # of real time: after a longer hitch the run does not hurry
 _MEASURE_EVERY = 2.0
 _KEEPS_UP = 0.9  # of the speed
 _RECONNECT_PATIENCE = 5.0
+_GATEWAY_PATIENCE = 60.0
 _READ_PATIENCE = 60 * NANOSECONDS  # the devices' own timeouts end a wait before this
 
 
@@ -33,6 +34,7 @@ class Pacer(Component):
         super().__init__("system")
         self.time = 0.0  # of the latest scan
         self.speed = self._asked = speed
+        self.is_watched = asyncio.Event()
         self._token = token
         self._ports: asyncio.Queue[int] = asyncio.Queue()
         self._link: Link[Advance, Advance] | None = None
@@ -65,6 +67,8 @@ class Pacer(Component):
             await scan.scan(Tick(period, time.monotonic_ns() + _READ_PATIENCE))
             await scan.devices.written()
             count += 1
+            if not self.is_watched.is_set():
+                await self._await_gateway()
         if time.monotonic() - self._measured_at > _MEASURE_EVERY / 4:
             self._measure(time.monotonic())
 
@@ -97,6 +101,13 @@ class Pacer(Component):
                 self._link.send(Advance(to))
                 return (await self._link.receive()).time
             self._link = None
+
+    async def _await_gateway(self) -> None:
+        """It needs one scan to start. Minutes of the plant's time would pass unseen meanwhile."""
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self.is_watched.wait(), _GATEWAY_PATIENCE)
+        self.is_watched.set()
+        self._due = self._measured_at = time.monotonic()
 
     async def _await_devices(self, devices: Devices) -> None:
         """Connecting takes real time, which must not pass for a long outage."""

@@ -133,6 +133,9 @@ class ScanProcess:
             case messages.Clock(port):
                 assert self.pacer
                 self.pacer.follow(port)
+            case messages.Serving():
+                assert self.pacer
+                self.pacer.is_watched.set()
             case _:
                 assert_never(order)
 

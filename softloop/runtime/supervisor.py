@@ -179,6 +179,8 @@ class Supervisor:
         )
         if self._clock_port:
             scan.send(messages.Clock(self._clock_port))
+            if self._has_served or self._options.watcher:
+                scan.send(messages.Serving())
         if not await scan.reaches(self._built, _UNSAFE_START):
             if not self.outputs.is_trying:
                 await self.outputs.make_safe()
@@ -259,6 +261,8 @@ class Supervisor:
         match report:
             case messages.Serving():
                 self._has_served = True
+                if self._options.speed:
+                    self._children.send(SCAN, report)
             case messages.Table(rows):
                 if self._options.show:
                     self._options.show(rows)

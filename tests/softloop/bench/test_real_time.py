@@ -195,3 +195,23 @@ def test_it_gives_up_if_no_controller_comes(tmp_path):
 def test_what_cannot_be_done_is_refused(tmp_path, capsys, text, flags, cause):
     assert main(["test", str(written(tmp_path, text)[0]), *flags]) == 2
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flags", [[], ["--speed", "10"]], ids=["real time", "at a speed"])
+def test_a_plant_that_fails_ends_the_test_with_its_cause(tmp_path, flags):
+    (tmp_path / "brittle.py").write_text(
+        "class Brittle:\n"
+        "    initial_state = {'level': 0.0}\n"
+        "    def derivatives(self, t, x, u):\n"
+        "        return [1 / (t < 1 or u == 0)]\n"
+    )
+    plant = 'type = "python"\ncode = "brittle.py:Brittle"\ninputs = { u = "valve" }\n'
+    plant += 'outputs = { level = "level" }'
+    text = RIG.replace('input = "valve"\nmodel = "1/(s+1)"', plant)
+    text = text.replace('{ at = 1, set = "plant.level.load", to = 10 },', "")
+    text = text.replace("duration = 7", "duration = 100")
+    result = support.softloop("test", written(tmp_path, text)[0], "--emulate", *flags)
+    assert result.returncode == 1, result.stderr
+    assert "division by zero" in result.stderr
+    assert "the emulator had to be restarted" in result.stderr
+    assert "Traceback" not in result.stderr

@@ -71,11 +71,13 @@ def test_a_reload_keeps_the_built_in_device(rig):
     rig.file.write_text(rig.file.read_text().replace("kc = 1", "kc = 1.1"))
     assert support.softloop("reload", "--state-dir", rig.state).returncode == 0
     rig.wait_for("loop.kc", 1.1)
+    support.wait_until(lambda: plant_time(rig) > 10)
     rig.set("loop.setpoint", 50)
     rig.wait_for("plant.level", 50, within=0.1)
 
 
 def test_a_scan_that_hangs_is_still_replaced_and_time_goes_on_from_where_it_stood(rig):
+    support.wait_until(lambda: plant_time(rig) > 10)
     rig.set("loop.setpoint", 55)
     before = plant_time(rig)
     rig.child("scan").send_signal(signal.SIGSTOP)
@@ -113,6 +115,7 @@ def test_the_duration_is_in_the_time_of_the_plant(tmp_path):
     with support.Controller(tmp_path, FILE, *flags, wait=False) as run:
         assert run.process.wait(120) == 0
     assert "121 scans, 0 missed" in run.log
+    assert run.log.index("operator page at") < run.log.index("by scenario"), "nothing goes unseen"
 
 
 def test_a_speed_is_refused_with_hardware(tmp_path, capsys):
