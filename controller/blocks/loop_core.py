@@ -114,7 +114,7 @@ class LoopCore(Block):
         is_fed = self.pv.good and self.target.good
         for signal in self.needed:
             is_fed = is_fed and signal.good
-        is_unused = self.out.use.status & UNUSED and self.start not in FIRST_STEPS
+        is_unused = (self.start or self.out.use.status) and self._why_unused()
         if is_fed and self.automatic and not is_unused:
             start = self.start
             is_plain = not (start or self.shapes_setpoint)
@@ -200,6 +200,14 @@ class LoopCore(Block):
         if event is not Event.FAULT:
             self.gap = HUGE
 
+    def _why_unused(self) -> int:
+        status = self.out.use.status
+        if self.start in FIRST_STEPS:
+            return FREE
+        if status == STUCK and not self.out.good:
+            return self.not_in_use  # the consumer holds whatever stood there before
+        return status if status & UNUSED else FREE
+
     @property
     def _is_only_a_gap(self) -> bool:
         """Whether the law can just go on. A fresh start at each of many gaps would freeze it."""
@@ -240,7 +248,7 @@ class LoopCore(Block):
         out, use = self.out, self.out.use
         if not self.start:
             self.gap, self.status_before_gap = 0.0, use.status
-        self.not_in_use = use.status if use.status & UNUSED and self.start not in FIRST_STEPS else 0
+        self.not_in_use = self._why_unused()
         self.limit = self.not_in_use & UNUSED
         if self.not_in_use:
             self._give_way(is_fed)
