@@ -15,8 +15,17 @@ log = logging.getLogger(__name__)
 
 BURST = 10
 MOST_WAITING = 500
+LONGEST_ATTEMPT = 60.0  # an answer that trickles in passes the timeout of every step
 _GATHER_FOR = 0.1  # what comes together goes together
 _RETRY_PAUSES = 1.0, 60.0
+
+
+async def attempt(deliver: Callable[[], None]) -> None:
+    """Run one blocking delivery in a thread, and give up on one that does not end."""
+    try:
+        await asyncio.wait_for(in_own_thread(deliver), LONGEST_ATTEMPT)
+    except TimeoutError:
+        raise NotSent(f"no whole answer within {LONGEST_ATTEMPT:g} s") from None
 
 
 class Outbox:
@@ -67,7 +76,7 @@ class Outbox:
     async def _attempt(self) -> NotSent | None:
         batch, dropped = list(self.waiting), self._dropped
         try:
-            await in_own_thread(partial(self._send, message_of(self._controller, batch, dropped)))
+            await attempt(partial(self._send, message_of(self._controller, batch, dropped)))
         except PartlySent as error:
             log.warning("notify: %s", error)
         except Exception as error:  # whatever goes wrong here must not end the gateway

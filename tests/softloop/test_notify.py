@@ -119,6 +119,24 @@ async def test_past_the_rate_alarms_go_together_and_a_flood_hides_no_critical_on
     assert last.text.endswith(f"and {2000 - len(last.notices)} more: see the journal")
 
 
+async def test_an_answer_that_never_ends_does_not_hold_up_later_alarms(monkeypatch, caplog):
+    monkeypatch.setattr("softloop.notify.outbox.LONGEST_ATTEMPT", 0.2)
+    monkeypatch.setattr("softloop.notify.senders.TIMEOUT", 600)
+    with webhook() as hook:
+        hook.open.clear()
+        outbox = Outbox("webhook", lambda: None, [notice(1)])
+        outbox.aim(sender(webhook=hook.url), "rig", 60)
+        running = asyncio.create_task(outbox.run())
+        await until(lambda: outbox.failing_since)
+        outbox.add(notice(2))
+        hook.open.set()
+        await until(lambda: not outbox.waiting)
+        outbox.close()
+        await running
+    assert {alarm["path"] for alarm in hook.alarms()} == {"a1", "a2"}
+    assert "no whole answer" in caplog.text
+
+
 async def test_a_refused_recipient_does_not_flood_the_others(caplog):
     with mail_server() as box:
         to = ["me@example.org", "nobody@example.org"]

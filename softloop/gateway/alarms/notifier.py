@@ -12,9 +12,9 @@ from softloop.gateway.alarms.model import AlarmEvent, OwnAlarm
 from softloop.gateway.alarms.store import AlarmStore
 from softloop.gateway.hub import Hub
 from softloop.notify.message import Notice
-from softloop.notify.outbox import Outbox
+from softloop.notify.outbox import Outbox, attempt
 from softloop.notify.senders import NotSent, ping, senders
-from softloop.runtime.tasks import Tasks, in_own_thread
+from softloop.runtime.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ class Notifier:
                 continue
             self._ping_due = now + settings.ping_every
             try:
-                await in_own_thread(partial(ping, settings))
+                await attempt(partial(ping, settings))
                 if problem:
                     log.info("notify: the ping works again")
                 problem = ""

@@ -1,5 +1,6 @@
 """The alarms of inputs, outputs and devices: one for each cause, which names its consequences."""
 
+from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from controller.points import Value
 from softloop.config.model import Config
-from softloop.gateway.alarms.model import AlarmList
+from softloop.gateway.alarms.model import CHATTER_COUNT, CHATTER_WITHIN, AlarmList
 from softloop.runtime.frames import Frame
 
 START_PATIENCE = 5.0  # for a first reading, or a first answer
@@ -54,6 +55,8 @@ class TagAlarms:
         self._answers: dict[str, tuple[Value, float]] = {}  # the latest round trip, and when
         self._suspicions: dict[str, _Suspicion] = {}
         self._failed_at: dict[str, float] = {}
+        self._bad: set[str] = set()
+        self._went_safe: dict[str, deque[float]] = {}
 
     def adopt(self, config: Config, frame: Frame) -> None:
         self._config, layout = config, frame.layout
@@ -67,7 +70,7 @@ class TagAlarms:
             self._scan = layout.details["scan"]
             self._age = float(layout.value(frame.row, "system.scans")) * config.period
             self._was_good, self._answers = set(), {}
-            self._suspicions, self._failed_at = {}, {}
+            self._suspicions, self._failed_at, self._went_safe = {}, {}, {}
         for name, tag in self._tags.items():
             if self._list.holds(alarm_path(name)) and name not in self._suspicions:
                 self._suspicions[name] = _Suspicion(self._age, False, tag.alarm_delay)
@@ -75,6 +78,13 @@ class TagAlarms:
     def is_starting(self, device: str) -> bool:
         """Whether it is too early to call it a fault that a device does not answer."""
         return self._is_within(START_PATIENCE) and device not in self._answers
+
+    def is_untried(self, frame: Frame, device: str) -> bool:
+        """Whether it has neither answered nor failed yet. An open port proves nothing."""
+        if _value(frame, device_path(device)) or not self._is_within(CONNECT_PATIENCE):
+            return False
+        is_read = bool(self._config.devices[device].inputs)
+        return device not in self._answers if is_read else not _is_connected(frame, device)
 
     def _is_within(self, patience: float) -> bool:
         return self._age < patience + _START_SCANS * self._config.period
@@ -103,6 +113,9 @@ class TagAlarms:
             for name in self._config.devices
             if _value(frame, device_path(name))
         }
+        for name in self._config.outputs.keys() & (set(bad) - self._bad):
+            self._went_safe.setdefault(name, deque(maxlen=CHATTER_COUNT)).append(self._age)
+        self._bad = set(bad)
         for name in bad:
             if name not in self._suspicions:
                 is_shelved = self._list.get(alarm_path(name)).shelved_until is not None
@@ -187,17 +200,22 @@ class TagAlarms:
             self._age - self._suspicions[follower].began >= self._tags[follower].alarm_delay
             for follower in followers.get(path, ())
         )
+        is_due = is_due or any(map(self._keeps_going_safe, (name, *followers.get(path, ()))))
         if self._list.holds(path):
             self._list.reword(path, message, frame.time)
         elif is_due and not self._awaits_first_value(frame, name):
             self._list.come(path, message, frame.time)
 
+    def _keeps_going_safe(self, name: str) -> bool:
+        """Spells that are each too short for an alarm still upset the plant."""
+        times = self._went_safe.get(name, ())
+        return len(times) == CHATTER_COUNT and self._age - min(times) <= CHATTER_WITHIN
+
     def _awaits_first_value(self, frame: Frame, name: str) -> bool:
         if name in self._was_good:
             return False
         device = self._tags[name].device
-        is_connecting = device not in self._failed_at and not _is_connected(frame, device)
-        return self._is_within(CONNECT_PATIENCE if is_connecting else START_PATIENCE)
+        return self._is_within(START_PATIENCE) or bool(device and self.is_untried(frame, device))
 
     def _has_no_junction(self, frame: Frame, name: str) -> bool:
         return name in self._config.inputs and _value(frame, f"{name}.fault") == "no cold junction"

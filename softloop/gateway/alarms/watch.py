@@ -16,6 +16,7 @@ from softloop.runtime.frames import Change, Frame, Layout
 SCAN_PATIENCE = 5.0
 
 _TICK = 0.25
+_LOST, _REFUSING = "does not answer", "refuses a tag"
 _DETAILS = {"alarm": "condition", "interlock": "first_cause"}  # by block type, what says why
 
 
@@ -76,9 +77,9 @@ class AlarmWatch:
         consequences = self._tags.take(frame)
         if states.tobytes() != self._bytes:
             self._bytes = states.tobytes()
-            pairs = (states != 0).reshape(-1, 2).tolist()
-            for path, (active, acknowledged) in zip(self._paths, pairs, strict=True):
-                if (active, acknowledged) != self._seen.get(path):
+            rows = (states != 0).reshape(-1, 3).tolist()
+            for path, (active, acknowledged, _) in zip(self._paths, rows, strict=True):
+                if active or (active, acknowledged) != self._seen.get(path):
                     self._follow(frame, path, active, acknowledged)
         if consequences is not None:
             self._consequences = consequences
@@ -93,6 +94,9 @@ class AlarmWatch:
         if is_early and not holds:
             self._seen.pop(path, None)
             return
+        if holds and path in self._devices and self._tags.is_untried(frame, self._devices[path]):
+            self._bytes = b""  # a restart is no repair: look again
+            return
         self._seen[path] = active, acknowledged
         if before:
             is_new = (active and not before[0]) or (before[1] and not acknowledged)
@@ -101,20 +105,41 @@ class AlarmWatch:
         else:  # it came and went while no gateway looked; a device may have, at its start
             is_known = path in self._dealt_with or alarms.get(path).is_listed
             is_new = not (acknowledged or is_known or path in self._devices)
-        if is_new:
+        if is_new or (active and holds and self._has_new_cause(frame, path)):
             alarms.come(path, self._message(frame, path), frame.time)
         if not active:
             alarms.end(path, frame.time)
         elif acknowledged and is_new and not before:
             alarms.acknowledge(path, "", frame.time)
 
+    def _has_new_cause(self, frame: Frame, path: str) -> bool:
+        """Whether a standing alarm now means something else, or a device has gone altogether."""
+        told, cause = self._list.get(path).message, self._cause(frame, path)
+        if path in self._devices:
+            return cause == _LOST and _LOST not in told
+        return bool(cause) and not told.endswith(f": {cause}")
+
+    def _cause_path(self, path: str) -> str:
+        """What says why an alarm is active. For most, that is the alarm itself."""
+        owner = path.partition(".")[0]
+        if path in self._devices:
+            return f"devices.{self._devices[path]}.connected"
+        block = self._hub.config.blocks.get(owner)
+        return f"{owner}.{_DETAILS[block.type]}" if block and block.type in _DETAILS else path
+
+    def _cause(self, frame: Frame, path: str) -> str:
+        value = frame.layout.value(frame.row, self._cause_path(path))
+        if path in self._devices:
+            return _REFUSING if value else _LOST
+        return value if isinstance(value, str) and value != "none" else ""
+
     def _message(self, frame: Frame, path: str) -> str:
-        layout, owner = frame.layout, path.partition(".")[0]
-        message = layout.points[path].description
-        if (block := self._hub.config.blocks.get(owner)) and block.type in _DETAILS:
-            detail = layout.value(frame.row, f"{owner}.{_DETAILS[block.type]}")
-            return message if detail == "none" else f"{message}: {detail}"
-        return message + self._consequences.get(path, "")
+        message, cause = frame.layout.points[path].description, self._cause(frame, path)
+        if path not in self._devices:
+            return f"{message}: {cause}" if cause else message
+        if not frame.layout.value(frame.row, path):  # it came and went between two frames
+            return message
+        return f"device {self._devices[path]} {cause}{self._consequences.get(path, '')}"
 
     def _adopt(self, frame: Frame) -> None:
         hub, layout, config = self._hub, frame.layout, self._hub.config
@@ -124,9 +149,9 @@ class AlarmWatch:
         self._layout, self._bytes = layout, b""
         self._paths = [path for path, point in layout.points.items() if point.alarm]
         self._seen = {path: self._seen[path] for path in self._paths if path in self._seen}
-        both = [each for path in self._paths for each in (path, f"{path}.acknowledged")]
-        self._slots = np.array([layout.slots[path].value for path in both], int)
         self._devices = {device_path(name): name for name in config.devices}
+        watched = [(p, f"{p}.acknowledged", self._cause_path(p)) for p in self._paths]
+        self._slots = np.array([layout.slots[p].value for paths in watched for p in paths], int)
         own = _tag_messages(config)
         messages = {
             path: point.description

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import random
+import re
 
 import numpy as np
 import pytest
@@ -47,7 +48,8 @@ class Rig:
         self.start_gateway()
 
     def start_scan(self, text):
-        self.config = config = loads(text)
+        # No plant answers the loops here, which is not what these tests are about.
+        self.config = config = loads(re.sub(r"(?m)^loop_break = .*\n", "", text))
         (self.device,) = Devices(config.drivers(), list(config.inputs), config.outputs).runners
         self.device.connected = True
         self.system = System(config.period, 0)
@@ -178,6 +180,15 @@ async def test_a_slow_start_raises_none_but_an_absent_device_does(rig, away_for)
     assert rig.came() == ["devices.rig.fault"] * (away_for > 5)
 
 
+async def test_a_device_that_opens_its_port_long_before_it_answers_raises_none(rig):
+    rig = rig(settle=0)
+    rig.is_silent = True
+    rig.run(12, level=math.nan, flow=math.nan)
+    rig.is_silent = False
+    rig.run(40, level=50, flow=40)
+    assert rig.came() == []
+
+
 async def test_a_sensor_that_is_dead_from_the_start_gets_its_alarm(rig):
     rig = rig(settle=0)
     assert rig.run(4, level=math.nan) == {}
@@ -213,6 +224,58 @@ async def test_another_condition_needs_its_own_acknowledgement(rig):
     assert rig.events[-1].who == "olga (test)"
     assert rig.run(1, level=5) == {"full": "level is outside its alarm limits: low"}
     assert not rig.hub.alarms.get("full").acknowledged
+
+
+@pytest.mark.parametrize("without_gateway", [False, True])
+async def test_another_condition_comes_anew_while_nobody_has_seen_the_first(rig, without_gateway):
+    rig = rig(tank_cascade() + HIGH_LEVEL)
+    rig.run(1, level=85)
+    if without_gateway:
+        await rig.service.close()
+        rig.start_gateway()
+    rig.events.clear()
+    assert rig.run(1, level=5) == {"full": "level is outside its alarm limits: low"}
+    assert rig.came() == ["full"]
+
+
+async def test_a_device_that_refused_a_tag_raises_its_alarm_anew_when_it_is_lost(rig):
+    rig, path = rig(), "devices.rig.fault"
+    rig.device.fault.update(True)
+    refusing = rig.run(5)
+    await rig.hub.acknowledge(None, OPERATOR)
+    rig.fail_device()
+    lost = rig.run(5)
+    assert (rig.came(), rig.hub.alarms.get(path).acknowledged) == ([path, path], False)
+    assert lost[path].startswith("device rig does not answer; no reading of level, flow")
+    rig.device.connected = True
+    assert rig.run(5, level=50, flow=40) == refusing == {path: "device rig refuses a tag"}
+    assert rig.came() == [path, path]
+
+
+@pytest.mark.parametrize(("silent_for", "is_repaired"), [(2, False), (10, False), (2, True)])
+async def test_a_restart_does_not_pass_for_the_repair_of_a_device(rig, silent_for, is_repaired):
+    rig = rig()
+    rig.fail_device()
+    before = rig.run(5)
+    await rig.service.close()
+    rig.start_scan(rig.config.text)
+    rig.start_gateway()
+    rig.is_silent = True
+    assert rig.run(silent_for).keys() == before.keys()
+    rig.is_silent = False
+    rig.fail_device(not is_repaired)
+    assert (rig.run(40), rig.came()) == ({} if is_repaired else before, [])
+
+
+async def test_a_sensor_that_keeps_shutting_the_valve_is_announced(rig):
+    rig = rig(with_keys("outputs.valve", "hold = 0"))
+    for _ in range(30):
+        rig.run(0.7, level=math.nan)
+        rig.run(1.3, level=50)
+    assert rig.came() == ["level.alarm"] * 4  # and is then held as chattering
+    assert rig.hub.alarms.get("level.alarm").active
+    rig.run(40)
+    assert rig.run(1) == {}
 
 
 async def test_chatter_is_held_down_and_counted(rig):
