@@ -8,6 +8,7 @@ import tomlkit
 from controller.checkpoint import Tuning
 from controller.durations import SECONDS_PER_UNIT, parse_duration
 from controller.points import Value
+from controller.user_code import without_user_code
 from softloop.config.loader import loads
 from softloop.config.text import read_text, tidy
 from softloop.storage.files import write_atomically
@@ -16,7 +17,8 @@ from softloop.storage.files import write_atomically
 def save_tuning(path: Path, tuning: Tuning) -> list[str]:
     """Returns a line per value. One that was edited in the file meanwhile stays as edited."""
     original, encoding = read_text(path)
-    program = loads(original, path).program()
+    with without_user_code():  # it may wait, or open a port that the running block holds
+        program = loads(original, path).program()
     document: Any = tomlkit.parse(tidy(original))
     lines = []
     for point, values in tuning.items():
@@ -35,7 +37,8 @@ def save_tuning(path: Path, tuning: Tuning) -> list[str]:
             lines.append(f"{point}: {in_file} -> {live}")
     text = tomlkit.dumps(document)
     if text != tidy(original):
-        loads(text, path)
+        with without_user_code():
+            loads(text, path)
         data = (text.replace("\n", "\r\n") if "\r\n" in original else text).encode(encoding)
         write_atomically(path.resolve(), data, path.stat().st_mode & 0o777)
     return lines

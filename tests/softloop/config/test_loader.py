@@ -144,6 +144,14 @@ def test_doubtful_settings_are_warned_of():
     ]
 
 
+def test_saving_runs_no_code_of_a_python_block(tmp_path):
+    (tmp_path / "own.py").write_text("raise SystemExit('this was run')")
+    block = '[blocks.own]\ntype = "python"\ncode = "own.py:Own"\nparameters = { gain = 1 }\n'
+    (file := tmp_path / "rig.toml").write_text(block + TANK)
+    assert save_tuning(file, {"own.gain": {"file": 1, "live": 2.5}}) == ["own.gain: 1.0 -> 2.5"]
+    assert "gain = 2.5" in file.read_text()
+
+
 def test_saving_changes_only_the_tuned_values_and_keeps_comments_and_encoding(tmp_path):
     before = TANK.replace("kc = 5.8", "kc = 5.8  # found in May").replace("\n", "\r\n")
     (file := tmp_path / "rig.toml").write_bytes(before.encode("utf-16"))
