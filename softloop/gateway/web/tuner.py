@@ -5,13 +5,11 @@ import importlib
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from aiohttp import web
 from pydantic import Field
 
-import softloop
 from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
 from controller.errors import BadInput, Failure
 from controller.points import Refused, Value
@@ -21,6 +19,7 @@ from softloop.gateway.margins import live_settings
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import USER, answer, json_body
 from softloop.gateway.web.wiring import wires
+from softloop.shipped_files import shipped
 
 if TYPE_CHECKING:
     from softloop.gateway.web.tuner_design import Offer, Study
@@ -113,9 +112,10 @@ class TunerRoutes:
             self._services.folder.history,
             self._hub.emulated,
             loop,
-            self._plant_input(loop),
+            plant_input := self._plant_input(loop),
             settings.feedforward if isinstance(settings.feedforward, str) else None,
             [name for name in driven if f"{name}.local_setpoint" in self._hub.points],
+            self._overrulers(plant_input.partition(".")[0]),
         )
         async with self._busy:
             study = await asyncio.to_thread(
@@ -155,8 +155,8 @@ class TunerRoutes:
 
     async def _save(self, loop: str, _: Bench, __: Mapping[str, Any], user: User) -> str:
         hub, file = self._hub, self._hub.config.path
-        if file.resolve().is_relative_to(Path(softloop.__file__).resolve().parent):
-            cause = "is an example inside the package: make your own with softloop demo --copy-to"
+        if file.resolve().is_relative_to(shipped("configs").resolve()):
+            cause = "is a shipped example: make your own with softloop demo --copy-to"
             raise Refused("state", f"{file.name} {cause}")
         saving = await asyncio.to_thread(importlib.import_module, "softloop.config.saving")
         async with self._busy:
@@ -196,6 +196,15 @@ class TunerRoutes:
                 break
             name = users[0]
         return f"{loop}.output" if name == loop else name
+
+    def _overrulers(self, name: str) -> list[str]:
+        """The trips and safe values that lie between a block and the plant."""
+        driven, reached = [wire for wire in wires(self._hub) if wire.driven], [name]
+        for part in reached:
+            users = {w.consumer for w in driven if w.source.partition(".")[0] == part}
+            reached += sorted(users.difference(reached))
+        paths = (f"{part}.{key}" for part in reached[1:] for key in ("at_safe", "tripped"))
+        return [path for path in paths if path in self._hub.points]
 
     def _forget_an_old_file(self) -> None:
         if self._text != self._hub.config.text:

@@ -47,6 +47,7 @@ class Recording:
     plant_input: str
     feedforward: str | None
     inner_loops: Sequence[str]
+    overrulers: Sequence[str]  # paths that are true while the plant does not get `plant_input`
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,11 @@ def study_of_range(
     modes = [f"{name}.mode" for name in recording.inner_loops]
     loads = [recording.feedforward] if recording.feedforward else []
     paths = [recording.plant_input, f"{loop}.pv", f"{loop}.working_setpoint", *modes, *loads]
-    time, columns = _recorded(recording, paths, start, end, period)
+    time, columns = _recorded(recording, [*paths, *recording.overrulers], start, end, period)
+    for path in recording.overrulers:
+        if np.any(columns[path] == 1):
+            cause = f"{path} was on in this range, so the plant did not follow {loop}"
+            raise BadInput(f"{cause}: mark one side of that")
     for name, path in zip(recording.inner_loops, modes, strict=True):
         if np.any(columns[path] != Mode.CASCADE):
             raise BadInput(f"{name} was not in cascade for all of this range, so {loop} was idle")

@@ -3,10 +3,16 @@
 import math
 import re
 import tomllib
+from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect
 
+import softloop
+from controller.points import Refused
+from softloop.gateway.hub import Hub
+from softloop.gateway.web.tuner import TunerRoutes
+from softloop.shipped_files import shipped
 from tests.softloop.gateway.pages import chromium, opened, override, wait_on
 from tests.support import Controller
 
@@ -121,6 +127,22 @@ def test_an_unusable_model_gives_no_gains(rig):
         status, answer = rig.request("POST", f"{TUNER}/{action}", {})
         assert (status, cause in answer["error"]) == (409, True)
     assert rig.get("flow_loop.kc") == 0.5
+
+
+def test_a_range_in_which_the_valve_stood_at_its_safe_value_is_refused(rig, steps):
+    rig.set("plant.pressure.fault", "dropout")
+    rig.wait_for("valve.at_safe", True)
+    rig.set("plant.pressure.fault", "none")
+    end = now(rig)
+    rig.wait_scans(40)
+    status, answer = rig.request("POST", f"{TUNER}/fit", {"start": steps[0], "end": end})
+    assert (status, "valve.at_safe was on" in answer["error"]) == (400, True)
+
+
+async def test_the_demo_does_not_save_into_the_shipped_example():
+    hub = Hub(softloop.load(shipped("configs/tank_cascade.toml")), emulated=True)
+    with pytest.raises(Refused, match=r"shipped example.*--copy-to"):
+        await TunerRoutes(SimpleNamespace(hub=hub))._save("level_loop", None, {}, None)
 
 
 @pytest.mark.parametrize(
