@@ -183,13 +183,21 @@ def _moves(values: NDArray[np.float64]) -> bool:
 def _report(fit: Identification, samples: NDArray[np.float64], source: str) -> dict[str, Any]:
     every = -(-len(samples) // _SHOWN_POINTS)
     time, moves, readings = samples[::every].T
+    fitted, percent = fit.fitted, fit.fit_percent
+    if fit.model.integrators:  # the input that holds it level is unknown, and no miss of the model
+        is_read, elapsed = np.isfinite(samples[:, 2]), samples[:, 0] - time[0]
+        measured = samples[is_read, 2]
+        line = np.polyfit(elapsed[is_read], measured - fitted[is_read], 1)
+        fitted = fitted + np.polyval(line, elapsed)
+        percent = 100 * float(1 - (measured - fitted[is_read]).std() / measured.std())
     return {
         "source": source,
         "model": str(fit.model),
-        **{key: getattr(fit, key) for key in ("fit_percent", "trust", "reason", "advice")},
+        **{key: getattr(fit, key) for key in ("trust", "reason", "advice", "notes")},
+        "fit_percent": percent,
         "warnings": [text for text in fit.warnings if not text.startswith(fit.reason)],
         "time": (time - time[0]).tolist(),
         "input": moves.tolist(),
         "measured": readings.tolist(),
-        "fitted": fit.fitted[::every].tolist(),
+        "fitted": fitted[::every].tolist(),
     }

@@ -5,13 +5,16 @@ import re
 import tomllib
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 import softloop
 from controller.points import Refused
+from controller.transfer_function import TransferFunction
 from softloop.gateway.hub import Hub
 from softloop.gateway.web.tuner import TunerRoutes
+from softloop.gateway.web.tuner_design import study_of_test
 from softloop.shipped_files import shipped
 from tests.softloop.gateway.pages import chromium, opened, override, wait_on
 from tests.support import Controller
@@ -137,6 +140,20 @@ def test_a_range_in_which_the_valve_stood_at_its_safe_value_is_refused(rig, step
     rig.wait_scans(40)
     status, answer = rig.request("POST", f"{TUNER}/fit", {"start": steps[0], "end": end})
     assert (status, "valve.at_safe was on" in answer["error"]) == (400, True)
+
+
+def test_an_integrator_that_begins_out_of_balance_is_drawn_over_its_data():
+    time = np.arange(0, 30, 0.1)
+    moves = np.select([time < 2, time < 10, time < 20], [60.0, 80.0, 10.0], 40.0)
+    balanced_at = {u: 50 + 0.005 * np.cumsum(moves - u) for u in (40, 60)}
+    fit = SimpleNamespace(
+        model=TransferFunction([0.05], [1, 0]), fitted=balanced_at[60], fit_percent=-158.0
+    )
+    vars(fit).update(trust="good", reason="", advice="", notes=(), warnings=())
+    samples = np.column_stack([time, moves, balanced_at[40]])
+    report = study_of_test(SimpleNamespace(fit=fit, samples=samples, designer=None), 0.1).report
+    assert report["fitted"] == pytest.approx(report["measured"])
+    assert report["fit_percent"] == pytest.approx(100)
 
 
 async def test_the_demo_does_not_save_into_the_shipped_example():

@@ -8,7 +8,7 @@ import { pointOf } from "./link.js";
 const VERDICTS = { good: "note", doubtful: "warning", unusable: "critical" };
 
 export function modelResults(loop, model) {
-  const { trust, reason, advice, warnings, time } = model;
+  const { trust, reason, advice, warnings, notes, time } = model;
   return [
     curves(model.source === "autotune" ? "Autotune" : "Range", time, [
       { label: "measured", values: model.measured, ...PENS.measurement, width: 1 },
@@ -17,7 +17,7 @@ export function modelResults(loop, model) {
     ]),
     el("p.verdict", {}, el("span.flag", { "data-level": VERDICTS[trust] }, capital(trust)), el("code", {}, model.model), el("span.note", {}, `fit ${model.fit_percent.toFixed(0)} %`)),
     el("p", {}, `${reason} ${advice}`),
-    ...warnings.map((text) => el("p.note", {}, text)),
+    ...[...warnings, ...notes].map((text) => el("p.note", {}, text)),
   ];
 }
 
