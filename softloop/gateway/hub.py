@@ -96,7 +96,9 @@ class Hub:
         source = self._source_of.get(path)
         if source is None:
             find_point(self.points, path)
-            return Sample(self._own.read(path), self._own.is_good(path), self.now())
+            needs_scan = self.points[path].alarm and not path.startswith("system.")  # a tag's
+            good = self._own.is_good(path) and (self.is_live() or not needs_scan)
+            return Sample(self._own.read(path), good, self.now())
         frame = self._frames[source]
         value, quality = frame.layout.slots[path]
         number = frame.row.item(value)

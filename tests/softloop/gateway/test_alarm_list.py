@@ -20,6 +20,7 @@ from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Change, Frame, Layout
 from softloop.runtime.tasks import Tasks
 from softloop.storage.folder import StateFolder
+from tests.peers.receivers import webhook
 from tests.support import tank_cascade
 
 OPERATOR = User("olga", "test", lambda: "operator")
@@ -62,10 +63,10 @@ class Rig:
         self.layout = Layout(self.program.table.points, self.program.table.slots, details)
 
     def start_gateway(self):
-        self.hub, self.events = Hub(self.config, False), []
-        self.service = AlarmService(self.hub, self.folder, StorageHealth(self.hub), Tasks(list))
+        self.hub, self.events, self.tasks = Hub(self.config, False), [], Tasks(list)
+        self.service = AlarmService(self.hub, self.folder, StorageHealth(self.hub), self.tasks)
         self.hub.on.alarm.append(self.events.append)
-        self.hub._feeds["scan"] = self
+        self.hub.scan = self.hub._feeds["scan"] = self
 
     def run(self, seconds, level=None, flow=None):
         self.readings = [
@@ -401,6 +402,30 @@ async def test_the_journal_makes_up_for_a_disk_that_took_nothing(rig, tmp_path):
             await asyncio.sleep(0.05)
     records, _ = await rig.service.journal.find(Filter(path="level"), 10)
     assert [record.kind for record in records] == ["came"]
+
+
+async def test_a_failing_receiver_and_a_halted_scan_are_alarms_and_the_ping_stops(rig, monkeypatch):
+    monkeypatch.setattr("softloop.gateway.alarms.notifier.FAILING_FOR", 0)
+    monkeypatch.setattr("softloop.gateway.alarms.watch.SCAN_PATIENCE", 0.5)
+
+    async def until(condition):
+        async with asyncio.timeout(60):
+            while not condition():
+                await asyncio.sleep(0.02)
+
+    with webhook() as hook:
+        rig = rig(f'{tank_cascade()}[notify]\nwebhook = "{hook.url}"\nping = "{hook.url}"\n')
+        rig.is_renewing, hook.answers, stopping = False, [500] * 100, asyncio.Event()
+        running = asyncio.create_task(rig.service.run(stopping))
+        await until(lambda: len(rig.came()) == 2)
+        assert (rig.came(), hook.pings) == (["system.scan_alarm", "system.notify_alarm"], [])
+        assert [rig.hub.read(p).good for p in ("level.alarm", "system.scan_alarm")] == [False, True]
+        rig.is_renewing, hook.answers = True, []
+        assert rig.hub.read("level.alarm").good
+        await until(lambda: hook.pings and not any(e.active for e in rig.hub.alarms.entries()))
+        assert (hook.alarms()[0]["path"], hook.alarms()[0]["active"]) == ("system.scan_alarm", True)
+        stopping.set()
+        await asyncio.gather(running, rig.service.see_out(), rig.tasks.cancel())
 
 
 def test_exported_text_is_no_formula():
