@@ -85,7 +85,7 @@ class Notifier:
             await asyncio.sleep(_TICK)
             began = [box.failing_since for box in self._outboxes.values() if box.failing_since]
             is_failing = any(time.monotonic() - since >= FAILING_FOR for since in began)
-            self.alarm.update(is_failing, time.time())
+            self.alarm.update(is_failing, self._hub.now())
 
     async def _ping(self) -> None:
         """Only while the scan runs: the silence is the message."""

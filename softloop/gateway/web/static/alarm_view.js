@@ -35,7 +35,7 @@ function journal() {
     end: picker("Until"),
   };
   const [body, note, download] = [el("tbody"), el("p.note"), el("a.button", { title: "All that the filter finds, as CSV" }, "Export")];
-  let askedAt = -Infinity, number = 0, shown, timer;
+  let askedAt = -Infinity, number = 0, shown, timer, loadedFor;
 
   function query() {
     const given = Object.entries(filters).filter(([, input]) => input.value);
@@ -44,9 +44,10 @@ function journal() {
 
   async function load() {
     askedAt = Infinity; // until the answer is here
-    const mine = ++number;
+    const mine = ++number, alarms = JSON.stringify(link.alarms);
     try {
       const answer = await request("GET", `/api/alarms/journal?${query()}`);
+      loadedFor = alarms;
       if (mine !== number || shown === (shown = JSON.stringify(answer))) return;
       fill(body, ...answer.events.map(({ time, priority, kind, path, message, who }) =>
         tableRow("td", [when(time), priority && badge(priority), capital(kind), path, message, who])));
@@ -67,6 +68,8 @@ function journal() {
   const bar = el("div.toolbar.filters", { oninput: filter }, text, priority, kind, el("label", {}, "From", start), el("label", {}, "Until", end), download);
   const table = el("table.list.journal", {}, el("thead", {}, tableRow("th", ["Time", "Priority", "Event", "Alarm", "Message", "By"])), body);
   return watch(card("Journal", bar, refusal, el("div.scrolls", {}, table), note), () => {
-    if (number && link.connected && performance.now() - askedAt > RENEW_MS) attempt(load);
+    // Each request reads the whole journal, which changes only when the list does.
+    const isDue = number && link.connected && performance.now() - askedAt > RENEW_MS;
+    if (isDue && loadedFor !== JSON.stringify(link.alarms)) attempt(load);
   });
 }

@@ -10,7 +10,7 @@ import { clockTime } from "./format.js";
 import { connect, link } from "./link.js";
 import { overview } from "./overview.js";
 import { worst } from "./status.js";
-import { follow } from "./timeline.js";
+import { follow, timeline } from "./timeline.js";
 import { blockView, signalView, trendView, wholeFile } from "./views.js";
 
 const MOST_FACEPLATES = 4; // with more loops than this, the first view is the table
@@ -62,6 +62,7 @@ function rebuild() {
   setText(byId("description"), description);
   setText(byId("user"), user.name === "anonymous" ? "" : `${user.name} (${user.role})`);
   byId("emulated").hidden = !emulated;
+  if (shownAddress === undefined && link.values["system.speed"] >= 10) timeline.span = 3600;
   fill(byId("alarms"), ...banner());
   show();
 }
@@ -73,6 +74,8 @@ function update() {
   setText(byId("lost"), link.live ? "" : `${link.problem}${since} Trying again…`);
   setText(byId("clock"), link.live ? `Live ${clockTime(link.time)}` : "Not live");
   if (!link.layout) return;
+  const speed = link.values["system.speed"];
+  if (speed) setText(byId("emulated"), `Emulated plant × ${Number(speed.toPrecision(2))}`);
   const alarms = unshelved(), waiting = alarms.filter((alarm) => !alarm.acknowledged).length;
   setText(byId("count"), alarms.length ? String(alarms.length) : "");
   setData(byId("count"), "level", worst(alarms.map(({ priority }) => ({ level: priority }))));
