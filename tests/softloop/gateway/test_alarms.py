@@ -71,10 +71,11 @@ def test_a_dead_level_sensor_gives_one_alarm_everywhere(tmp_path):
             assert controller.request("POST", "/api/alarms/acknowledge", {"path": "x"})[0] == 400
             assert controller.request("POST", "/api/alarms/level/acknowledge")[0] == 404
             assert controller.request("POST", "/api/alarms/acknowledge")[0] == 200
+            asked_at = time.time()
             controller.request("POST", "/api/alarms/level.alarm/shelve", {"duration": "2h"})
             (shelved,) = listed(controller)
             assert shelved["acknowledged"]
-            assert 7000 < shelved["shelved_until"] - time.time() <= 7200
+            assert asked_at <= shelved["shelved_until"] - 7200 <= time.time()
             stored, audit = (
                 controller.state / "alarms-emulated.json",
                 controller.state / "audit.jsonl",

@@ -15,9 +15,15 @@ ALARM = (
 )
 
 
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
+
+
 @pytest.fixture
-def page():
-    with chromium() as browser, opened(browser, "about:blank") as blank:
+def page(browser):
+    with opened(browser, "about:blank") as blank:
         yield blank
 
 

@@ -1,5 +1,8 @@
 """The page with 200 loops."""
 
+import re
+from urllib.parse import urlsplit
+
 import pytest
 from playwright.sync_api import expect
 
@@ -15,16 +18,16 @@ def rig(tmp_path_factory):
 
 def test_any_loop_is_two_actions_away_and_the_abnormal_come_first(rig):
     with chromium() as browser, opened(browser, "about:blank") as page:
-        # The browser's processor time, which a busy machine does not lengthen.
-        meter = page.context.new_cdp_session(page)
-        meter.send("Performance.enable", {"timeDomain": "threadTicks"})
+        asked = []
+        page.on("request", lambda request: asked.append(urlsplit(request.url).path))
         page.goto(rig.page)
         rows = page.locator(".overview tbody tr")
-        page.wait_for_function(
-            "() => /\\d/.test(document.querySelector('[data-path=\"loop_199.pv\"]')?.textContent)"
-        )
-        metrics = meter.send("Performance.getMetrics")["metrics"]
-        assert 0 < next(m["value"] for m in metrics if m["name"] == "TaskDuration") < 2
+        expect(page.locator('[data-path="loop_199.pv"]')).to_have_text(re.compile(r"\d"))
+        # What keeps it quick, which scripts/page_speed.py times: no work or request for each loop.
+        routes = {path for path in asked if path.startswith("/api/")}
+        assert routes == {"/api/stream", "/api/layout", "/api/wiring"}
+        assert page.locator("canvas").count() == 0
+        assert page.locator("*").count() < 30 * 200
         expect(rows).to_have_count(200)
 
         rig.set("loop_150.mode", "manual")

@@ -2,6 +2,7 @@
 
 import re
 import signal
+import time
 from datetime import UTC, datetime
 
 import pytest
@@ -33,6 +34,16 @@ legs.cool = { input = [-100, 0], output = [100, 0] }
 [blocks.last]
 type = "previous"
 input = "split.heat"
+[blocks.firing]
+type = "profile"
+start = 20
+programmes.long = [{ to = 900, ramp = "9h" }]
+programmes.short = [{ to = 120, ramp = "1h", soak = "1h" }, { to = 20, ramp = "2h" }]
+[blocks.batch]
+type = "sequence"
+signals = { filling = false }
+steps.fill = { set = { filling = true }, until = "pressure > 0" }
+steps.stand = { after = "1h" }
 """
 
 
@@ -98,6 +109,28 @@ def test_every_block_has_a_view_and_a_ring_is_drawn(page, rig):
     rig.wait_for("ramp.state", "running")
     page.goto(f"{rig.page}/#/loop/<b>constructor")
     expect(page.locator("main")).to_contain_text('no block named "<b>constructor"')
+
+
+def test_an_operator_chooses_a_programme_sees_its_curve_and_runs_a_sequence(page, rig):
+    page.goto(f"{rig.page}/#/block/firing")
+    firing = page.get_by_role("article", name="firing")
+    curve = firing.get_by_role("img", name="Planned curve")
+    expect(curve).to_contain_text("9:00:00")
+    firing.get_by_label("Programme").select_option("short")
+    firing.get_by_role("button", name="Set").click()
+    expect(curve).to_contain_text("4:00:00")
+    firing.get_by_role("button", name="Run").click()
+    rig.wait_for("firing.state", "running")
+    rig.set("firing.segment", 2)
+    expect(firing.locator('[data-path="firing.time_left"]')).to_contain_text("1:59:")
+    expect(curve.locator("circle")).to_have_count(1)
+
+    page.goto(f"{rig.page}/#/block/batch")
+    batch = page.get_by_role("article", name="batch")
+    batch.get_by_role("button", name="Run").click()
+    expect(batch.locator('[aria-current="step"]')).to_have_text("stand")
+    batch.get_by_role("button", name="Abort").click()
+    expect(batch).to_contain_text("Aborted")
 
 
 def test_a_field_takes_a_duration_and_never_keeps_an_abandoned_value(page, rig):
@@ -197,9 +230,10 @@ def test_a_dead_sensor_is_shown_acknowledged_shelved_and_journalled(page, rig):
     wait_until(lambda: alarm(rig, "flow.alarm")["acknowledged"])
     row = page.locator('main [data-alarm="flow.alarm"]')
     row.get_by_role("combobox").select_option("for 1 h")
+    asked_at = time.time()
     row.get_by_role("button", name="Shelve", exact=True).click()
     expect(page.get_by_role("region", name="Shelved")).to_contain_text("shelved until")
-    assert 3590 < alarm(rig, "flow.alarm")["shelved_until"] - since.timestamp() < 3900
+    assert asked_at <= alarm(rig, "flow.alarm")["shelved_until"] - 3600 <= time.time()
     row.get_by_role("button", name="Unshelve").click()
     wait_until(lambda: alarm(rig, "flow.alarm")["shelved_until"] is None)
 
