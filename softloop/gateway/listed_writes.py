@@ -61,7 +61,7 @@ class ListedWrites:
     def refuse(self, path: str, value: object, via: str, refusal: Refused) -> Refused:
         """Put a refusal in the audit log, unless there is a flood of them."""
         for listener in self._hub.on.refusal if self._records.take() else ():
-            listener(Change(time.time(), path, None, value, str(_operator(via))), str(refusal))
+            listener(Change(self._hub.now(), path, None, value, str(_operator(via))), str(refusal))
         return refusal
 
 

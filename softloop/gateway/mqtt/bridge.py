@@ -36,15 +36,17 @@ _MOST_WAITING = 50  # commands
 class Bridge:
     def __init__(self, hub: Hub, settings: MqttSettings) -> None:
         self._hub, self._settings = hub, settings
-        self._root = root = settings.root(hub.config.name)
+        root, name = settings.root(hub.config.name), hub.config.name
+        if hub.emulated:  # it must not pass for the rig, nor take the rig's commands
+            root, name = f"{root}/emulated", f"{name} (emulated)"
+        self._root = root
         self._writes = ListedWrites(hub, "mqtt", settings.writable)
         self._commands = Commands(settings.bare_commands)
         self._results = Allowance(2 * MOST_PER_SECOND)
         self._waiting: asyncio.Queue[Message] = asyncio.Queue(_MOST_WAITING)
         self._discovery: Discovery | None = None
         if settings.home_assistant:
-            prefix, name = settings.discovery_prefix, hub.config.name
-            self._discovery = Discovery(prefix, root, name, settings.writable)
+            self._discovery = Discovery(settings.discovery_prefix, root, name, settings.writable)
         self._session: Session | None = None
         self._paths: list[str] = []
         self._entities: dict[str, str] = {}
@@ -137,7 +139,7 @@ class Bridge:
     def _publish_value(self, session: Session, path: str) -> bool:
         topic = f"{self._root}/value/{path}"
         sample = None if self._is_closing else good_sample(self._hub, path)
-        value, when = (sample.value, sample.time) if sample else (None, time.time())
+        value, when = (sample.value, sample.time) if sample else (None, self._hub.now())
         if not self._is_due(topic, value):
             return False
         quality = "bad" if value is None else "good"

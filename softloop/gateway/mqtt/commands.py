@@ -39,7 +39,8 @@ class Commands:
         if "time" in command:
             self._check_new(path, command["time"], command["value"])
         elif not self._allows_bare:
-            raise Refused("type", f"without a time, the command could be an old one: {_FORM}")
+            advice = f"{_FORM}, or set bare_commands = true in [mqtt]"
+            raise Refused("type", f"without a time, the command could be an old one: {advice}")
         return command["value"]
 
     def _check_new(self, path: str, made: object, value: object) -> None:

@@ -22,8 +22,9 @@ from tests.peers.broker import Mosquitto
 from tests.peers.programs import need
 from tests.support import ROOT, Controller, tank_cascade, wait_until
 
-TOP = "softloop/tank_cascade"
-NODE = "softloop-2f-tank_cascade"
+REAL = "softloop/tank_cascade"
+TOP = f"{REAL}/emulated"
+NODE = "softloop-2f-tank_cascade-2f-emulated"
 SETPOINT = "level_loop.setpoint"
 LEFTOVER = f"homeassistant/sensor/{NODE}/removed/config"
 
@@ -78,6 +79,17 @@ def test_a_retained_command_is_never_applied(rig):
     assert rig.get(SETPOINT) == 50
 
 
+def test_an_emulated_run_neither_speaks_for_the_real_rig_nor_obeys_in_its_place(rig):
+    rig.broker.publish(f"{REAL}/set/{SETPOINT}", now(13))
+    assert "not listed" in command(rig, "level_loop.kc", now(1))
+    assert rig.get(SETPOINT) == 50
+    topics = {message["topic"] for message in list(rig.heard)}
+    outside = {topic for topic in topics if topic.startswith(REAL) and not topic.startswith(TOP)}
+    assert outside == {f"{REAL}/set/{SETPOINT}"}
+    entity = wait_until(lambda: rig.heard.last(f"homeassistant/sensor/{NODE}/level/config"))
+    assert entity["device"]["name"] == "tank_cascade (emulated)"
+
+
 def test_values_come_on_change_and_no_faster_than_the_interval(rig):
     wait_until(lambda: len(rig.heard.on(f"{TOP}/value/level")) > 6)
     times = [m["time"] for m in rig.heard.on(f"{TOP}/value/level") if m["quality"] == "good"]
@@ -104,7 +116,7 @@ def test_unlisted_old_and_malformed_commands_change_nothing(rig):
     assert "not listed" in command(rig, "level_loop.kc", now(1))
     assert "s old" in command(rig, SETPOINT, now(20, -60))
     assert "ahead" in command(rig, SETPOINT, now(20, 60))
-    assert "without a time" in command(rig, SETPOINT, "20")
+    assert "bare_commands = true" in command(rig, SETPOINT, "20")
     assert "from 0 to 100" in command(rig, SETPOINT, now(200))
     for content in (
         now(float("nan")),
