@@ -66,14 +66,14 @@ class Registers:
                 row.append(0)
                 continue
             if place.entry is not entry:
-                entry, words = place.entry, self.words_of(place.entry)
+                entry, words = place.entry, self._words_of(place.entry)
             if place.word is None:
                 row.append(int(words is not None))
             else:
                 row.append((words or self._bad_words(place.entry))[place.word])
         return row
 
-    def words_of(self, entry: MapEntry) -> list[int] | None:
+    def _words_of(self, entry: MapEntry) -> list[int] | None:
         """None if the value is bad, or does not fit its type."""
         hub, encoding = self._hub, ENCODINGS[entry.data_type]
         if not (sample := good_sample(hub, entry.path)):
@@ -87,6 +87,11 @@ class Registers:
             return None if number == encoding.marker else self._words(encoding, number)
         except (struct.error, OverflowError):
             return None
+
+    def holds(self, entry: MapEntry, value: object) -> bool:
+        """Exactly: its registers may hide a difference by rounding."""
+        sample = good_sample(self._hub, entry.path)
+        return sample is not None and sample.value == value
 
     def value_in(self, entry: MapEntry, words: list[int]) -> object:
         """What a client means by these. Raises `Refused`."""

@@ -87,7 +87,9 @@ class Requests:
                 self._writes.refuse(path, own, self._via, refusal)
                 raise ModbusError(_CODES[refusal.reason]) from None
             # A PLC writes in every cycle, which would push all else out of the audit log.
-            if not own == self._written.get(path) == self._registers.words_of(entry):
+            is_repeat = own == self._written.get(path) and self._registers.holds(entry, value)
+            # What holds now may not hold once a mode before it has changed.
+            if not is_repeat or any(isinstance(earlier, str) for _, earlier in items):
                 parts.append((entry, own))
                 items.append((path, value))
             at += entry.size

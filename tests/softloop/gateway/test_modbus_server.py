@@ -187,6 +187,15 @@ def test_a_write_in_every_cycle_is_logged_once(rig):
     assert len(audited(rig, event="change", new=47)) == 1
 
 
+def test_a_repeated_write_undoes_a_change_too_small_for_its_register(rig):
+    request = struct.pack(">BHH", 6, 10, 460)
+    with connect(rig) as link:
+        wait_until(lambda: ask(link, request) == request)
+        rig.set("level_loop.setpoint", 46.04)
+        wait_until(lambda: ask(link, request) == request)
+    assert rig.get("level_loop.setpoint") == 46
+
+
 def test_dead_clients_and_floods_lock_nobody_out(rig):
     with contextlib.ExitStack() as links:
         panel = links.enter_context(connect(rig))
