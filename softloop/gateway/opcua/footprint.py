@@ -42,6 +42,10 @@ async def initialise(server: Server) -> None:
     try:
         await server.init()
     finally:
+        # Straight to the oldest generation. On a slow machine the passes on the way there can
+        # last so long that the supervisor takes the gateway for hung.
+        gc.freeze()
+        gc.unfreeze()
         gc.enable()
     # The generated code that made the nodes is ten megabytes, and never runs again.
     for name in [name for name in sys.modules if ".standard_address_space_services" in name]:
