@@ -62,6 +62,17 @@ class Browsing(ViewService):
                 raise ServiceError(StatusCodes.BadResponseTooLarge)
         return ua.TranslateBrowsePathsToNodeIdsResponse(Results=results)
 
+    def register(self, _: Session, request: ua.RegisterNodesParameters) -> ua.RegisterNodesResponse:
+        """No other id would be faster, so each node keeps its own."""
+        nodes = list(at_most(request.NodesToRegister))
+        return ua.RegisterNodesResponse(Parameters=ua.RegisterNodesResult(nodes))
+
+    def unregister(
+        self, _: Session, request: ua.UnregisterNodesParameters
+    ) -> ua.UnregisterNodesResponse:
+        at_most(request.NodesToUnregister)
+        return ua.UnregisterNodesResponse()
+
     def _unfit(self, description: ua.BrowseDescription) -> int:
         kind = description.ReferenceTypeId
         if description.NodeId not in self._aspace:

@@ -2,7 +2,6 @@
 
 import hashlib
 import secrets
-import time
 from dataclasses import dataclass
 
 from asyncua import ua
@@ -39,7 +38,7 @@ class Conditions:
         self._run = secrets.token_bytes(16)
         self._conditions: dict[str, _Condition] = {}
         for entry in hub.alarms.entries():
-            self._note(AlarmEvent(entry.since or time.time(), "came", entry))
+            self._note(AlarmEvent(entry.since or hub.now(), "came", entry))
         hub.on.alarm.append(self._note)
         number = VariantType.UInt32
         for node, method in {
@@ -98,7 +97,7 @@ class Conditions:
         items = self._subscriptions.find(session, number).items
         if only is not None and not isinstance(items.get(only), EventItem):
             raise ServiceError(StatusCodes.BadMonitoredItemIdInvalid)
-        now = time.time()
+        now = self._hub.now()
         start = server_event(ObjectIds.RefreshStartEventType, "the list of alarms follows", now)
         end = server_event(ObjectIds.RefreshEndEventType, "the list of alarms is complete", now)
         latest = (condition.event for condition in self._conditions.values())

@@ -9,6 +9,7 @@ from asyncua.server.address_space import NodeData
 from asyncua.ua import AttributeIds, StatusCodes
 
 from controller.points import Access
+from softloop.gateway.bridges import good_sample
 from softloop.gateway.hub import Hub
 from softloop.gateway.opcua.readings import Reading
 from softloop.gateway.opcua.sessions import Session
@@ -84,6 +85,8 @@ class Nodes:
         if point is None:
             return Reading(code=StatusCodes.BadNodeIdUnknown)
         sample = self._hub.read(path)
+        if point.alarm and not good_sample(self._hub, path):
+            sample = sample._replace(good=False)
         if sample.good:
             return Reading.of_sample(point, sample)
         return Reading.of_sample(point, sample, self._why_bad(path))

@@ -70,6 +70,8 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
         "Browse": browsing.first,
         "BrowseNext": browsing.next,
         "TranslateBrowsePathsToNodeIds": browsing.translate,
+        "RegisterNodes": browsing.register,
+        "UnregisterNodes": browsing.unregister,
         **subscriptions.services(),
     }
     try:

@@ -127,6 +127,23 @@ async def test_a_subscription_follows_value_and_quality(client):
             pass
 
 
+async def test_a_tags_alarm_is_not_shown_as_clear_while_the_scan_hangs(controller, client):
+    async def status(path):
+        return (await node(client, path).read_data_value(False)).StatusCode.name
+
+    scan = controller.child("scan")
+    scan.suspend()
+    try:
+        while await status("level") == "Good":
+            await asyncio.sleep(0.05)
+        assert await status("level.alarm") == "BadNoCommunication"
+        assert await status("system.scan_alarm") == "Good"
+    finally:
+        scan.resume()
+    while await status("level.alarm") != "Good":
+        await asyncio.sleep(0.05)
+
+
 async def test_margins_are_paths_and_the_guard_can_be_switched_off(client):
     # kc/ti = 1.5 on exp(-0.225 s)/s, with half a period for the hold.
     assert await node(client, "flow_loop.gain_margin").read_value() == pytest.approx(
@@ -252,6 +269,12 @@ async def test_the_declared_limits_of_a_request_are_the_real_ones(client):
             [target.nodeid] * count, [ua.DataValue(50.0)] * count
         )
         assert {status.is_good() for status in statuses} == {is_good}
+
+
+async def test_as_many_nodes_can_be_registered_as_read(client):
+    nodes = [node(client, "level_loop.setpoint#EngineeringUnits").nodeid] * 10_000
+    assert await client.uaclient.register_nodes(nodes) == nodes
+    await client.uaclient.unregister_nodes(nodes)
 
 
 async def test_each_of_many_loops_gets_its_nodes_and_margins(tmp_path):

@@ -1,13 +1,18 @@
 """What a SCADA client relies on, with node-opcua as the client. One process plays them all."""
 
+import asyncio
 import contextlib
 import itertools
+import shutil
 import statistics
 import time
 from importlib.metadata import version
 
 import pytest
 
+from controller.errors import Failure
+from io_drivers.certificates import client_folder, own_identity, read_certificate
+from softloop.commands.client import connected
 from softloop.storage.users import Users
 from tests import support
 from tests.peers.link import Link
@@ -315,6 +320,28 @@ def test_the_server_gives_its_own_name(ask, viewer):
     assert (status["productName"], status["softwareVersion"]) == ("softloop", version("softloop"))
     assert "freeopcua" not in str([status, ask("read", viewer, "i=2255")]).lower()
     assert set(ask("applicationNames", viewer)) == {"softloop tank_cascade"}
+
+
+def test_get_and_set_accept_a_renewed_certificate_and_refuse_another_key(
+    controller, tmp_path, monkeypatch
+):
+    async def read():
+        async with connected(controller.url, "vera") as connection:
+            return (await connection.read(["level"]))[0]["quality"]
+
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
+    monkeypatch.setenv("SOFTLOOP_PASSWORD", PASSWORD)
+    monkeypatch.setattr("softloop.commands.client.is_loopback", lambda _: False)
+    assert asyncio.run(read()) == "good"
+    (known,) = client_folder().glob("server-*.der")
+    shutil.copytree(controller.state / "certificates" / "server", tmp_path / "earlier")
+    earlier = read_certificate(own_identity(tmp_path / "earlier", "rig.example").certificate)
+    assert earlier != known.read_bytes()
+    known.write_bytes(earlier)
+    assert asyncio.run(read()) == "good"
+    known.write_bytes(read_certificate(own_identity().certificate))
+    with pytest.raises(Failure, match="another certificate"):
+        asyncio.run(read())
 
 
 def test_an_alarm_is_received_refreshed_and_acknowledged(controller, ask, sessions, subscription):
