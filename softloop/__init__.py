@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from controller.errors import BadInput
     from softloop.config.loader import load, loads
     from softloop.identification.identify import identify
+    from softloop.identification.matrix import identify_matrix
     from softloop.simulation import Simulator, simulate
     from softloop.tuning.analyze import analyze
     from softloop.tuning.cascade import tune_cascade
     from softloop.tuning.compare import compare
     from softloop.tuning.tune import tune
+    from softloop.tuning.tune_matrix import tune_matrix
 
 __all__ = [
     "BadInput",
@@ -24,11 +26,13 @@ __all__ = [
     "analyze",
     "compare",
     "identify",
+    "identify_matrix",
     "load",
     "loads",
     "simulate",
     "tune",
     "tune_cascade",
+    "tune_matrix",
 ]
 
 _MODULES = {
@@ -37,11 +41,13 @@ _MODULES = {
     "analyze": "softloop.tuning.analyze",
     "compare": "softloop.tuning.compare",
     "identify": "softloop.identification.identify",
+    "identify_matrix": "softloop.identification.matrix",
     "load": "softloop.config.loader",
     "loads": "softloop.config.loader",
     "simulate": "softloop.simulation",
     "tune": "softloop.tuning.tune",
     "tune_cascade": "softloop.tuning.cascade",
+    "tune_matrix": "softloop.tuning.tune_matrix",
 }
 
 

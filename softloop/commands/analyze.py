@@ -94,6 +94,15 @@ def _file(args: argparse.Namespace) -> Report:
         f"{name}\n" + format_table([("", *row) for row in terminal.margin_rows(margins)])
         for name, margins in result.loops.items()
     ]
+    texts += [
+        f"{name}, as a whole\n"
+        + format_table([("", *row) for row in terminal.sensitivity_rows(own)])
+        for name, own in result.coupled.items()
+    ]
+    texts += [
+        f"{name} is judged on its own models: no linear plants close its loops"
+        for name in result.on_own_models
+    ]
     texts += [f"{name}\n  not analysed: {reason}" for name, reason in result.skipped.items()]
     stable = all(margins.stable for margins in result.loops.values())
     return {"stable": stable, **asdict(result)}, "\n\n".join(texts)

@@ -1,8 +1,11 @@
 """softloop identify: fit a model to a logged test."""
 
 import argparse
+import json
+import re
 from pathlib import Path
 
+from controller.errors import BadInput
 from softloop.commands.common import add_json, duration, number, print_json
 from softloop.formatting import format_table, printable
 
@@ -11,8 +14,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("log", type=Path, help="a table as text, a serial capture, .xlsx or .mat")
     add("--time", metavar="C", help="the time column: a name, or a position from 1")
-    add("--input", metavar="C", help="the plant's input (the controller's output)")
-    add("--output", metavar="C", help="the plant's output (the measurement)")
+    add(
+        "--input",
+        action="append",
+        default=[],
+        metavar="C",
+        help="the plant's input (the controller's output); repeat it for a matrix",
+    )
+    add(
+        "--output",
+        action="append",
+        default=[],
+        metavar="C",
+        help="the plant's output (the measurement); repeat it for a matrix",
+    )
     add(
         "--disturbance",
         action="append",
@@ -45,11 +60,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from softloop.identification.identify import identify
 
+    if len(args.input) > 1 or len(args.output) > 1:
+        return _run_matrix(args)
     result = identify(
         args.log,
         time=args.time,
-        input=args.input,
-        output=args.output,
+        input=next(iter(args.input), None),
+        output=next(iter(args.output), None),
         period=args.period,
         kind=args.kind,
         start=args.start,
@@ -79,4 +96,34 @@ def run(args: argparse.Namespace) -> int:
         print(result.reason, result.advice)
     for warning in result.warnings:
         print(f"warning: {printable(warning)}")
+    return 0
+
+
+def _run_matrix(args: argparse.Namespace) -> int:
+    from softloop.identification.matrix import identify_matrix
+
+    if args.plot or args.input_before is not None:
+        raise BadInput("--plot and --input-before serve one input and one output, not a matrix")
+    keys = ("time", "period", "kind", "start", "time_unit", "decimal", "sheet", "since", "until")
+    options = {key: getattr(args, key) for key in keys}
+    matrix = identify_matrix(args.log, [*args.input, *args.disturbance], args.output, **options)
+    elements = [
+        {"output": output, "input": input, "model": str(element.model or 0)}
+        | {"trust": element.trust, "reason": element.reason, "advice": element.advice}
+        for output, row in matrix.items()
+        for input, element in row.items()
+    ]
+    if args.json:
+        print_json({"elements": elements})
+        return 0
+
+    def key(name: str) -> str:
+        return re.sub(r"\W+", "_", name).strip("_") or "column"
+
+    print('time_unit = "s"')
+    for element in elements:
+        verdict = "{trust}: {reason}" + ("" if element["trust"] == "good" else " {advice}")
+        path = f"models.{key(element['output'])}.{key(element['input'])}"
+        print(f"\n# {printable(verdict.format(**element))}")
+        print(f"{path} = {json.dumps(element['model'])}")
     return 0

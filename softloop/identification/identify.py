@@ -56,7 +56,7 @@ def identify(
     else:
         data = _from_arrays(log, disturbances)
     if since is not None or until is not None:
-        data = _cut(data, since, until)
+        data = cut(data, since, until)
     result = fit_model(
         data.time,
         data.input,
@@ -91,7 +91,7 @@ def _from_arrays(
     return Log(*checked_arrays(seconds, moves, readings), "input", "output", disturbances=further)
 
 
-def _cut(log: Log, since: float | str | None, until: float | str | None) -> Log:
+def cut(log: Log, since: float | str | None, until: float | str | None) -> Log:
     """The rows between two times, which count from the first row."""
     elapsed = log.time - log.time[0]
     first = 0.0 if since is None else log.seconds_at(since)

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from controller.blocks.loop import LoopSettings
 from controller.blocks.pid_settings import PidSettings
 from controller.errors import BadInput
 from softloop.config.loader import load
 from softloop.config.model import Config
 from softloop.tuning.arguments import Duration, Model, as_model, seconds
 from softloop.tuning.control_law import block_settings, loop_on_model, open_loop
+from softloop.tuning.coupled import Sensitivity
 from softloop.tuning.margins import Margins, margins_of
 from softloop.tuning.network import Network
 from softloop.tuning.open_loop import OpenLoop
@@ -21,10 +21,16 @@ Place = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class FileAnalysis:
-    """Margins by block name, and for each loop that has none, the reason."""
+    """Margins by block name, and for each loop that has none, the reason.
+
+    `coupled` has each multivariable block, and each set of PID loops that act on each other.
+    `on_own_models` names the MPC blocks whose loops no linear plants close.
+    """
 
     loops: dict[str, Margins]
     skipped: dict[str, str]
+    coupled: dict[str, Sensitivity] = field(default_factory=dict)
+    on_own_models: tuple[str, ...] = ()
 
 
 def analyze(
@@ -37,7 +43,9 @@ def analyze(
 
 
 def analyze_file(file: Config | Place, *, plot: Place | None = None) -> FileAnalysis:
-    """The margins of each `pid` block on the file's plants, or else on its own `model`."""
+    """The margins of each controller on the file's plants, or else on its own models."""
+    from softloop.tuning.coupled_file import Coupling
+
     config = file if isinstance(file, Config) else load(file)
     network, loops, skipped = Network(config), {}, {}
     for name, block in config.blocks.items():
@@ -47,12 +55,24 @@ def analyze_file(file: Config | Place, *, plot: Place | None = None) -> FileAnal
                     loops[label] = _loop(network, name, settings)
             except BadInput as reason:
                 skipped[name] = f"{reason}. Give the block a model"
-        elif isinstance(block, LoopSettings):
-            skipped[name] = "only PID loops have margins. Use simulate"
-    if not loops:
+    predictive: dict[str, Margins] = {}
+    coupling, on_own_models = Coupling(network), list[str]()
+    coupled = dict(coupling.pid_groups())
+    for name in coupling.blocks:
+        try:
+            margins, sensitivity, on_plants = coupling.predictive(name)
+        except BadInput as reason:
+            skipped[name] = str(reason)
+            continue
+        predictive |= margins
+        coupled |= {} if name in margins else {name: sensitivity}
+        on_own_models += [] if on_plants else [name]
+    if plot is not None and predictive and not loops:
+        raise BadInput(f"{config.path}: only PID loops can be plotted, and it has none")
+    if not (loops or predictive):
         reasons = "".join(f"\n  {name}: {reason}" for name, reason in skipped.items())
         raise BadInput(f"{config.path}: there is no loop to analyse{reasons}")
-    return FileAnalysis(_measured(loops, plot), skipped)
+    return FileAnalysis(_measured(loops, plot) | predictive, skipped, coupled, tuple(on_own_models))
 
 
 def _operating_points(name: str, block: PidSettings) -> Iterator[tuple[str, PidSettings]]:

@@ -29,12 +29,16 @@ _ONE, _ZERO = _of([1.0]), _of([0.0])
 
 
 @dataclass(frozen=True)
-class _Equation:
+class Equation:
     """own * signal = the sum of factor * source. `own` is None for what is not linear."""
 
     own: Quasipolynomial | None
     sources: Mapping[str, Quasipolynomial]
     removed: tuple[complex, ...] = ()
+
+    @classmethod
+    def sum_of(cls, sources: Iterable[str]) -> "Equation":
+        return cls(_ONE, dict.fromkeys(sources, _ONE))
 
 
 class Network:
@@ -46,12 +50,12 @@ class Network:
             if behind is not None and behind not in setpoints:
                 setpoints.append(behind)
         self.outer_loops = set(setpoints)
-        self.equations: dict[str, _Equation] = {}
+        self.equations: dict[str, Equation] = {}
         for name in config.inputs:
             age = (config.sample_time(name) - config.period) / 2  # of a polled reading, on average
-            self.equations[name] = _Equation(_ONE, {f"plant.{name}": _of([1.0], age)})
+            self.equations[name] = Equation(_ONE, {f"plant.{name}": _of([1.0], age)})
         for name, output in config.outputs.items():
-            self.equations[name] = _Equation(_ONE, {output.source: _ONE})
+            self.equations[name] = Equation(_ONE, {output.source: _ONE})
         for name, plant in config.plants.items():
             weights = {
                 source
@@ -59,15 +63,18 @@ class Network:
                 else f"plant.{source.removeprefix('plant.')}": weight
                 for source, weight in plant.sources.items()
             }
-            self.equations[f"plant.{name}"] = _through(_linearised(plant), weights)
+            self.equations[f"plant.{name}"] = through(_linearised(plant), weights)
         for name, block in config.blocks.items():
             self.equations[name] = self._block_equation(name, block)
+            measured = {aim.pv: 1.0 for aim in getattr(block, "controlled", {}).values()}
+            for key in getattr(block, "manipulated", ()):
+                self.equations[f"{name}.{key}"] = through(None, measured)
 
     def loop(self, name: str, settings: PidSettings) -> OpenLoop:
         """The loop opened at this block, with its setpoint held and every other loop closed."""
         law = self._law(name, settings)
-        equations = self.equations | {name: _Equation(law.denominator, {settings.pv: _ONE})}
-        signals = _signals_in_loop(name, equations)
+        equations = self.equations | {name: Equation(law.denominator, {settings.pv: _ONE})}
+        signals = signals_in_loop(name, equations)
         if not signals:
             raise BadInput("no [plant] leads from its output to its pv")
         if len(signals) > MAX_SIGNALS_IN_LOOP:
@@ -93,7 +100,7 @@ class Network:
         # A cascade is computed within one scan, so only its last block adds the hold's delay.
         return control_law(settings, 0.0 if name in self.outer_loops else period)
 
-    def _block_equation(self, name: str, block: Any) -> _Equation:
+    def _block_equation(self, name: str, block: Any) -> Equation:
         if isinstance(block, PidSettings) and block.schedule is None:
             law = self._law(name, block)
             sources: dict[str, Quasipolynomial] = {}
@@ -104,17 +111,17 @@ class Network:
             ):
                 if isinstance(source, str):
                     sources[source] = sources.get(source, _ZERO) + factor
-            return _Equation(law.denominator, sources, law.removed)
+            return Equation(law.denominator, sources, law.removed)
         if (model := _linear_block(block, self.config.period)) is not None:
-            return _through(model, {str(block.input): 1.0})
-        return _through(None, dict.fromkeys(_texts(dict(block).values()), 1.0))
+            return through(model, {str(block.input): 1.0})
+        return through(None, dict.fromkeys(_texts(dict(block).values()), 1.0))
 
 
-def _through(model: TransferFunction | None, weights: Mapping[str, float]) -> _Equation:
+def through(model: TransferFunction | None, weights: Mapping[str, float]) -> Equation:
     if model is None:
-        return _Equation(None, dict.fromkeys(weights, _ONE))
+        return Equation(None, dict.fromkeys(weights, _ONE))
     top = _of(model.numerator, model.delay)
-    return _Equation(_of(model.denominator), {s: top * _of([w]) for s, w in weights.items()})
+    return Equation(_of(model.denominator), {s: top * _of([w]) for s, w in weights.items()})
 
 
 def _texts(values: Iterable[object]) -> Iterator[str]:
@@ -165,7 +172,7 @@ def _linearised(plant: object) -> TransferFunction | None:
     return None
 
 
-def _signals_in_loop(name: str, equations: Mapping[str, _Equation]) -> list[str]:
+def signals_in_loop(name: str, equations: Mapping[str, Equation]) -> list[str]:
     """Those on a path from `name` back to itself, `name` first. Empty if there is no such path."""
     upstream, consumers = [name], dict[str, list[str]]()
     for signal in upstream:

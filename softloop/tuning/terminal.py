@@ -15,6 +15,7 @@ from controller.errors import BadInput
 
 if TYPE_CHECKING:
     from controller.transfer_function import TransferFunction
+    from softloop.tuning.coupled import Sensitivity
     from softloop.tuning.margins import Margins
 
 
@@ -87,6 +88,13 @@ def margin_rows(margins: Margins) -> list[tuple[str, str]]:
         ("Ms", figure(margins.ms)),
         ("Mt", figure(margins.mt)),
     ]
+
+
+def sensitivity_rows(found: Sensitivity) -> list[tuple[str, str]]:
+    if not found.stable:
+        return [("stable", "NO")]
+    peaks = {"Ms": found.ms, "Mt": found.mt, "Ms, balanced": found.balanced_ms}
+    return [("stable", "yes"), *((name, f"{peak:.4g}") for name, peak in peaks.items())]
 
 
 def _toml_value(value: object) -> str:
