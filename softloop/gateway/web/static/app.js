@@ -62,7 +62,7 @@ function rebuild() {
   setText(byId("description"), description);
   setText(byId("user"), user.name === "anonymous" ? "" : `${user.name} (${user.role})`);
   byId("emulated").hidden = !emulated;
-  if (shownAddress === undefined && link.values["system.speed"] >= 10) timeline.span = 3600;
+  if (shownAddress === undefined && "system.speed" in link.values) timeline.span = 3600;
   fill(byId("alarms"), ...banner());
   show();
 }
