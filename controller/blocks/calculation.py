@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import model_validator
 
 from controller.blocks.base import Block, BlockSettings
+from controller.blocks.conduit import Conduit
 from controller.errors import SettingsError
 from controller.expression import ExpressionText
 from controller.points import Point, Value
@@ -66,7 +67,7 @@ class CalculationSettings(BlockSettings):
         return self
 
 
-class Calculation(Block):
+class Calculation(Conduit):
     """Passes limits back to one of its signals, by the local slope."""
 
     Settings = CalculationSettings
@@ -90,6 +91,7 @@ class Calculation(Block):
         ]
         if not self._driven and len(controlled) == 1:
             self._drive(controlled[0])
+        super().connect()
 
     def _drive(self, name: str) -> None:
         self._driven, self.feeds_back = name, bool(name)

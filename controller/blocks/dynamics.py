@@ -7,6 +7,7 @@ from typing import Self
 from pydantic import model_validator
 
 from controller.blocks.base import Block, BlockSettings
+from controller.blocks.conduit import Conduit
 from controller.blocks.fade import Fade
 from controller.errors import SettingsError
 from controller.linear_system import LinearSystem, check_delay
@@ -34,7 +35,7 @@ class LeadLagSettings(BlockSettings):
         return self
 
 
-class LeadLag(Block):
+class LeadLag(Conduit):
     """gain (lead s + 1) / (lag s + 1) exp(-delay s) (input - rest_input), starting at rest."""
 
     Settings = LeadLagSettings
@@ -105,7 +106,7 @@ class FilterSettings(BlockSettings):
     rate_limit: Positive | None = None
 
 
-class Filter(Block):
+class Filter(Conduit):
     """A first-order low-pass with an optional rate limit. It starts at its first input."""
 
     Settings = FilterSettings

@@ -25,7 +25,7 @@ class Profile(Block):
     Settings = ProfileSettings
     STATE = (
         *(*Block.STATE, "mode", "done_segments", "elapsed", "origin", "waiting", "switches"),
-        *("planned", "rate", "restarting", "starts_in", "held_back_for", "stalled"),
+        *("planned", "rate", "restarting", "starts_in", "held_back_for", "stalled", "is_fresh"),
     )
     REMOVABLE = ("holdback",)
     CONTROLS = True
@@ -35,6 +35,7 @@ class Profile(Block):
     done_segments: int
     rate: float  # of the latest ramp
     restarting: bool
+    is_fresh: bool  # it has neither run nor been skipped, so it may still begin anew
     starts_in: float
     held_back_for: float
 
@@ -102,7 +103,8 @@ class Profile(Block):
         if self.switches:
             are_on = self.plan.segments[self.segment - 1].on if self.has_begun else ()
             for name, signal in zip(self._switch_names, self.switches, strict=True):
-                signal.set(float(name in are_on))
+                signal.value = float(name in are_on)
+                signal.good = out.good or not signal.value  # the segment cannot end meanwhile
 
     def _count_down(self, dt: float) -> None:
         self.waiting = self.starts_in > 1e-9
@@ -112,7 +114,7 @@ class Profile(Block):
             self._begin(self.pv.value if self.settings.pv else self.settings.start)
 
     def _begin(self, value: float) -> None:
-        self.origin = value
+        self._enter(0, value)
         if self.settings.hot_start:
             self.done_segments, self.origin, self.elapsed = self.plan.entry(
                 self.settings.start, value
@@ -159,7 +161,7 @@ class Profile(Block):
         standing = self.standing() if self.restarting else self.out.use.applied
         standing = self.pv.value if self.settings.pv else standing
         self.restarting = standing is None
-        if standing is not None and self.settings.pv and not (self.done_segments or self.elapsed):
+        if standing is not None and self.settings.pv and self.is_fresh:
             self._begin(standing)
         elif standing is not None and self.rate:
             self.out.value = standing
@@ -168,6 +170,7 @@ class Profile(Block):
         assert self.origin is not None
         rows = self.plan.rows
         self.elapsed += dt
+        self.is_fresh = self.is_fresh and not dt
         for _ in rows:
             row = rows[self.done_segments % len(rows)]
             to, soak, ramp = row[0], row[3], ramp_time(row, self.origin)
@@ -180,7 +183,7 @@ class Profile(Block):
             self._enter(self.done_segments + 1, to, max(self.elapsed - ramp - soak, 0.0))
             passes, rest = divmod(self.done_segments, len(rows))
             if passes >= self.plan.repeat and not rest:
-                self.mode = _DONE
+                self.mode, self.is_fresh = _DONE, False
                 return
 
     def _enter(self, done_segments: int, origin: float | None, elapsed: float = 0.0) -> None:
@@ -190,7 +193,7 @@ class Profile(Block):
 
     def _rewind(self) -> None:
         self._enter(0, None)
-        self.rate, self.restarting = 0.0, False
+        self.rate, self.restarting, self.is_fresh = 0.0, False, True
         self.starts_in = self.settings.start_delay
 
     def restart(self, stopped_for: float) -> None:
@@ -208,7 +211,9 @@ class Profile(Block):
         )
 
     def restore(self, state: State) -> None:
-        super().restore({"planned": state.get("out", self.out.state())["value"], **state})
+        planned = state.get("out", self.out.state())["value"]
+        is_fresh = not (state.get("done_segments") or state.get("elapsed"))
+        super().restore({"planned": planned, "is_fresh": is_fresh, **state})
         old = state.get("segments", self.plan.rows)  # 0.1 did not keep them
         if (index := self._place(state)) is None:
             self.mode = _IDLE
@@ -274,7 +279,7 @@ class Profile(Block):
             raise Refused("state", f"{self.name} can skip to a segment only once it has begun")
         if not 1 <= segment <= len(self.plan.rows):
             raise Refused("range", f"{self.name}.segment must be from 1 to {len(self.plan.rows)}")
-        self.planned = self.out.value
+        self.planned, self.is_fresh = self.out.value, False
         self._enter(self.done_segments + segment - self.segment, self.out.value)
 
     def points(self) -> Iterator[Point]:

@@ -33,8 +33,8 @@ class Plan:
             if way * (value - self.rows[index][0]) <= 0 or rise < 0:
                 break
             index = following if rise else index
-        row, origin = self.rows[index], self.rows[index - 1][0]
-        if not index or way * (value - row[0]) > 0:
+        row, origin = self.rows[index], self.rows[index - 1][0] if index else start
+        if not way * origin < way * value <= way * row[0]:
             return index, value, 0.0
         return index, origin, ramp_time(row, origin) * (value - origin) / (row[0] - origin)
 

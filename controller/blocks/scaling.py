@@ -9,6 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from controller.blocks.base import Block, BlockSettings
+from controller.blocks.conduit import Conduit
 from controller.blocks.fade import Fade
 from controller.errors import SettingsError
 from controller.points import Point, Value
@@ -64,7 +65,7 @@ class RatioSettings(BlockSettings):
     transfer_time: Duration = 5.0
 
 
-class Ratio(Block):
+class Ratio(Conduit):
     """ratio * input + bias. Limits go back to the ratio if that is a signal, else to the input."""
 
     Settings = RatioSettings
@@ -117,7 +118,7 @@ class CurveSettings(BlockSettings):
         return self
 
 
-class Curve(Block):
+class Curve(Conduit):
     Settings = CurveSettings
 
     def __init__(self, name: str, settings: CurveSettings, wiring: Wiring) -> None:
@@ -147,7 +148,7 @@ class SplitRangeSettings(BlockSettings):
     legs: Annotated[dict[Name, Leg], Field(min_length=1, max_length=16)]
 
 
-class SplitRange(Block):
+class SplitRange(Conduit):
     """One signal drives several actuators, each over its own part. A leg is a signal, X.<leg>."""
 
     Settings = SplitRangeSettings

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from controller.blocks.base import Block, BlockSettings
+from controller.blocks.conduit import Conduit
 from controller.points import Point
 from controller.settings import Source, Switch
 from controller.signals import FORCED, HIGH, LOW, OVERRIDDEN, UNUSED
@@ -17,7 +18,7 @@ class SelectorSettings(BlockSettings):
     ignore_bad: Switch = False
 
 
-class Selector(Block):
+class Selector(Conduit):
     Settings = SelectorSettings
     STATE = (*Block.STATE, "selected")
 

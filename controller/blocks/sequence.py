@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from enum import IntEnum
 
 from controller.blocks.base import Block
+from controller.blocks.sequence_origins import Origins
 from controller.blocks.sequence_settings import END, NO_STEP, SequenceSettings
 from controller.component import Alarm
 from controller.expression import Expression
@@ -35,7 +36,7 @@ class Sequence(Block):
     LASTING = ("phase", "current", "elapsed", "waited", "is_aborting", "timed_out", "interrupted")
     STATE = (
         *(*Block.STATE, *LASTING, "outputs", "way_out", "is_blind"),
-        *("must_abort", "start_was_on", "is_parked"),
+        *("must_abort", "start_was_on", "is_parked", "lost", "has_retried", "entered_blind"),
     )
     settings: SequenceSettings
 
@@ -68,11 +69,32 @@ class Sequence(Block):
         self.phase, self.current, self.way_out = Phase.IDLE, "", ""
         self.elapsed = self.waited = 0.0
         self.is_aborting = self.is_blind = self.must_abort = self._has_stepped = False
+        self.entered_blind = False  # so what it would change begins at rest
         self.is_parked = False  # held by a long stop, and so keeping nothing on
-        self.start_was_on = True
+        self.start_was_on, self.has_retried = True, False
+        self.lost: list[str] = []  # the conditions' signals from outside that were bad last scan
+        self._needs: dict[str, set[str]] = {}
+        self._closes_a_loop: dict[str, bool] = {}
         if settings.autostart:
             self._start()
             self.is_blind = True
+
+    def connect(self) -> None:
+        origins, settings = Origins(self.name, self.wiring), self.settings
+        for step, ways in self._ways.items():
+            conditions = [way.when for way in ways]
+            conditions += [] if step == settings.abort else [settings.abort_when]
+            names = {name for when in conditions if when for name in when.required}
+            own = names & {self.path(key) for key in settings.signals}
+            passed_on = [
+                source
+                for key, source in settings.steps[step].set.items()
+                if isinstance(source, str) and self.path(key) in own
+            ]
+            self._needs[step] = origins.outside([*names, *passed_on])
+            self._closes_a_loop[step] = any(map(origins.is_driven, names))
+        needed = sorted(set[str]().union(*self._needs.values()))
+        self._outside = {name: self.wiring.signals[name] for name in needed}
 
     @property
     def is_under_way(self) -> bool:
@@ -113,28 +135,41 @@ class Sequence(Block):
         settings, is_moving = self.settings, self.phase in _MOVING
         sources = self._sources.get(self.current, {})
         # A step that cannot see its end must not keep a valve open.
-        self.out.value, self.out.good = self.step_number, not (self.is_blind and is_moving)
+        self.out.value, self.out.good = self.step_number, not (self.is_blind and self.current)
         for (key, at_rest), signal in zip(settings.signals.items(), self.outputs, strict=True):
             is_set = is_moving or (key in settings.keep_when_held and not self.is_parked)
-            if is_set and (source := sources.get(key)):
+            source = sources.get(key) if is_set else None
+            if source and not (self.entered_blind and source.value != signal.value):
                 signal.good = source.good and self.out.good
                 signal.value = source.value if signal.good else signal.value
             else:
                 signal.set(at_rest)
+        self.entered_blind = False
 
     def feed_back(self) -> None:
         if not self._has_stepped:  # so not when a state has only just been loaded
             return
         self._has_stepped, abort_when = False, self.settings.abort_when
-        danger = abort_when.value(self._seen) if abort_when and not self.is_aborting else 0.0
-        self.must_abort, self.is_blind = abs(danger) > 0, math.isnan(danger)
+        danger = abort_when.value(self._seen) if abort_when else 0.0
+        self.must_abort = abs(danger) > 0
+        self.is_blind = math.isnan(danger) and not self.is_aborting
+        self.lost = [name for name, signal in self._outside.items() if not signal.good]
         self.way_out = ""
         for way in self._ways[self.current] if self.phase in _MOVING else ():
             holds = self._holds(way.when)
             is_over = self.elapsed + self.wiring.period + _ROUNDING >= way.after
             if holds and is_over and not self.is_blind:
                 self.way_out = way.to
-                return
+                break
+        self._look_again()
+
+    def _look_again(self) -> None:
+        """A condition on what the step drives is bad while the step is blind, and would keep it
+        so for ever. Once all that it needs from outside is good, the step gets one more try."""
+        if not (self.is_blind and self.current) or self._needs[self.current] & {*self.lost}:
+            self.has_retried = False
+        elif self._closes_a_loop[self.current] and not (self.out.good or self.has_retried):
+            self.is_blind, self.has_retried = False, True
 
     def _holds(self, condition: Expression | None) -> bool:
         value = condition.value(self._seen) if condition else 1.0
@@ -151,15 +186,23 @@ class Sequence(Block):
         self._enter(self.settings.abort or END)
 
     def _enter(self, step: str) -> None:
+        if self.is_aborting and step == self.settings.first != self.settings.abort:
+            step, self.is_aborting = (END, True) if self.must_abort else (step, False)
         self.is_aborting = self.is_aborting or step == self.settings.abort
         self.current, self.way_out = "" if step == END else step, ""
         self.elapsed = self.waited = 0.0
-        self.is_blind = False
+        self.is_blind = self.entered_blind = self._cannot_be_judged(step)
         self._move()
+
+    def _cannot_be_judged(self, step: str) -> bool:
+        conditions = [way.when for way in self._ways.get(step, ())]
+        conditions += [] if self.is_aborting else [self.settings.abort_when]
+        return any(name in self.lost for when in conditions if when for name in when.required)
 
     def _move(self) -> None:
         under_way, over = (Phase.ABORTING, Phase.ABORTED) if self.is_aborting else _USUAL
         self.phase, self.is_parked = under_way if self.current else over, False
+        self.has_retried = False
         self.interrupted.update(False)
 
     def write(self, key: str, value: Value) -> None:
@@ -176,7 +219,7 @@ class Sequence(Block):
             if self.must_abort:
                 raise Refused("state", f"{self.name} cannot start while abort_when holds")
             self._start()
-        elif wanted is Phase.HELD and self.phase is Phase.RUNNING:
+        elif wanted is Phase.HELD and self.phase in _MOVING:
             self.phase, self.way_out = Phase.HELD, ""
         elif wanted in (Phase.ABORTING, Phase.ABORTED) and self.current:
             (self._move if self.is_aborting else self._abort)()
@@ -189,7 +232,7 @@ class Sequence(Block):
             raise Refused("state", f"{self.name} cannot go from {now} to {value}")
 
     def restart(self, stopped_for: float) -> None:
-        self.way_out, self.is_blind = "", True
+        self.way_out, self.is_blind, self.has_retried = "", True, False
 
     def resume(self) -> None:
         self.way_out = ""

@@ -103,13 +103,23 @@ class SequenceSettings(BlockSettings):
         return next((name for name in self.steps if name != self.abort), next(iter(self.steps)))
 
     def ways_out(self) -> dict[str, list[Branch]]:
-        """By step, in the order in which they are tried. None leads into abort unasked."""
+        """By step, in the order in which they are tried. Unasked, none leads from the steps of a
+        normal run into those of an abort, or back."""
+        ways = self._ways_out(barred={self.abort})
+        usual = [self.first]
+        for name in usual:
+            onward = {way.to for way in ways[name]} | {self.steps[name].on_timeout or END}
+            usual += onward - {*usual, END, self.abort or END}
+        after_abort = self._ways_out(barred={self.abort, *usual})
+        return {name: (ways if name in usual else after_abort)[name] for name in ways}
+
+    def _ways_out(self, barred: set[str | None]) -> dict[str, list[Branch]]:
         names, ways = list(self.steps), {}
         for name, following in zip(names, [*names[1:], END], strict=True):
             step = self.steps[name]
             ways[name] = list(step.branches)
             if step.until is not None or step.after is not None:
-                to = step.next or (END if following == self.abort else following)
+                to = step.next or (END if following in barred else following)
                 last = Branch.model_construct(when=step.until, after=step.after or 0.0, to=to)
                 ways[name].append(last)
         return ways
