@@ -10,16 +10,16 @@ class Conduit(Block):
         wiring, step = self.wiring, self.step
         sources = [wiring.signals[wiring.aliases.get(s, s)] for s in wiring.driven_by[self.name]]
         orders = [signal for signal in sources if signal.is_off is not None]
-        if not orders:
+        kind = self.settings.type
+        # What is off counts as lowest, so another input takes over at any selector but `min`.
+        if not orders or (kind in ("max", "median") and len(orders) < len(self.settings.inputs)):
             return
         outputs = [wiring.signals[path] for path in wiring.produced_by[self.name]]
-        # What is off counts as lowest, so another input takes over at any selector but `min`.
-        rule = any if self.settings.type == "min" else all
-        asked = sources if self.settings.type in ("max", "median") else orders
+        rule = any if kind == "min" else all
 
         def step_and_pass_on(dt: float) -> None:
             step(dt)
-            is_off = rule(signal.is_off for signal in asked)
+            is_off = rule(signal.is_off for signal in orders)
             for signal in outputs:
                 signal.is_off = is_off
 

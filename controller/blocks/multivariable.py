@@ -56,6 +56,7 @@ class MultivariableMpc(Block):
         self.manipulated: list[Manipulated] = []
         self._gains = [[m.gain if m else 0.0 for m in row] for row in settings.matrix]
         self._moves: list[list[Controlled]] = []  # by output
+        self._serves: list[list[Controlled]] = []  # a bare limit is no reason to keep it on
         self._needs: list[list[Controlled]] = []
         by_key = dict(zip(settings.controlled, self.controlled, strict=True))
         shared: dict[str, object] = {"mode": settings.mode, "balance_time": settings.balance_time}
@@ -63,7 +64,8 @@ class MultivariableMpc(Block):
             models = {row: model for row in by_key if (model := settings.model(row, key))}
             reset = min(reset_time(model, wiring.period) for model in models.values())
             self.manipulated.append(Manipulated(self.path(key), own, shared, reset, wiring))
-            self._moves.append([by_key[row] for row in models])
+            self._moves.append(moved := [by_key[row] for row in models])
+            self._serves.append([aim for aim in moved if aim.settings.has_aim] or moved)
             self._needs.append([by_key[row] for row in own.needs])
         self.parts: dict[str, Controlled | Manipulated] = {
             **by_key,
@@ -80,7 +82,7 @@ class MultivariableMpc(Block):
         self.columns: list[int] = []
         self.lead_in_time, self.is_due = design.pace, False
         self._checked_states, self._tuned_for = _CHECKED_STATES, ""
-        self._problem: tuple[list[int], list[int], MatrixProblem] | None = None
+        self._problem: tuple[tuple[list[int], ...], MatrixProblem] | None = None
         self._rest()
         for index, part in enumerate(self.parts.values()):
             setattr(self, f"part{index}", part)
@@ -104,7 +106,7 @@ class MultivariableMpc(Block):
         """The outputs as a multiple of the observer's state, with all in use and no limit."""
         design = self.design
         rows, columns = range(len(self.controlled)), range(len(self.manipulated))
-        first_moves = self._problem_for(list(rows), list(columns)).first_moves
+        first_moves = self._problem_for(list(rows), list(columns), []).first_moves
         return design.model.law(design.from_state, design.from_input, first_moves)
 
     def connect(self) -> None:
@@ -132,10 +134,12 @@ class MultivariableMpc(Block):
 
     def step(self, dt: float) -> None:
         self._observe(dt)
-        for output, moved, needed in zip(self.manipulated, self._moves, self._needs, strict=True):
-            output.pv.good = any(aim.is_good for aim in moved) and all(a.pv.good for a in needed)
+        for output, served, needed in zip(self.manipulated, self._serves, self._needs, strict=True):
+            output.pv.good = any(aim.is_good for aim in served) and all(a.pv.good for a in needed)
             if output.out.is_off is not None:
-                is_off = all(a.target.is_off for a in moved) or any(a.target.is_off for a in needed)
+                is_off = all(a.target.is_off for a in served) or any(
+                    a.target.is_off for a in needed
+                )
                 output.out.is_off = is_off and output.mode is Mode.AUTO
             output.step(dt)
         free = [j for j, output in enumerate(self.manipulated) if output.is_free]
@@ -216,7 +220,9 @@ class MultivariableMpc(Block):
         return self.lead_in_time > 0
 
     def _plan(self, rows: list[int], columns: list[int], glides: bool) -> None:
-        design, problem, self.is_due = self.design, self._problem_for(rows, columns), False
+        unseen = [row for row, aim in enumerate(self.controlled) if aim.is_guarded_unseen]
+        rows = sorted(rows + unseen)
+        design, problem, self.is_due = self.design, self._problem_for(rows, columns, unseen), False
         held = [output.present - output.origin for output in self.manipulated]
         held += [load.last for load in self.loads]
         unmoved = design.from_state @ self.z + design.from_input @ held
@@ -225,7 +231,7 @@ class MultivariableMpc(Block):
         for row, aim in zip(rows, aims, strict=True):
             reach, origin, settings = design.reach[row], aim.reading.origin, aim.settings
             setpoint = (aim.working_setpoint - origin) / reach
-            if settings.zone:
+            if settings.zone and row not in unseen:
                 low, high = ((end - origin) / reach for end in settings.zone)
                 setpoint = min(max(unmoved[row].mean(), low), high)
                 zones.append((low - setpoint, high - setpoint))
@@ -262,13 +268,17 @@ class MultivariableMpc(Block):
                 is_pressing = blocked[index] and abs(moves[index] * problem.scales[index]) < 1e-8
                 output.take((wishes if is_pressing else moves)[index], self.sample_time)
 
-    def _problem_for(self, rows: list[int], columns: list[int]) -> MatrixProblem:
-        if self._problem is None or self._problem[:2] != (rows, columns):
+    def _problem_for(self, rows: list[int], columns: list[int], unseen: list[int]) -> MatrixProblem:
+        """Of the `unseen` rows only the soft limits count."""
+        if self._problem is None or self._problem[0] != (rows, columns, unseen):
             shared = self.settings.move_weight
             aims = {row: self.controlled[row].settings for row in rows}
+            for row in unseen:
+                aims[row] = aims[row].model_copy(update={"setpoint": None, "zone": None})
             weights = {j: shared * self.manipulated[j].settings.move_weight for j in columns}
-            self._problem = rows, columns, self.design.problem(self.settings.moves, aims, weights)
-        return self._problem[2]
+            problem = self.design.problem(self.settings.moves, aims, weights)
+            self._problem = (rows, columns, unseen), problem
+        return self._problem[1]
 
     def _set_totals(self, totals: list[float]) -> None:
         for output, total in zip(self.manipulated, totals, strict=False):

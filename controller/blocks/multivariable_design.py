@@ -90,7 +90,7 @@ class Design:
             self.move_scales[columns].tolist(),
             soft=[row for row, aim in enumerate(aims) if aim.pv_limits],
             zoned=[row for row, aim in enumerate(aims) if aim.zone],
-            error_weights=[aim.weight * bool(aim.zone or aim.setpoint is not None) for aim in aims],
+            error_weights=[aim.weight * aim.has_aim for aim in aims],
         )
 
 

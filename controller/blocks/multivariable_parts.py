@@ -76,6 +76,14 @@ class Controlled(Component):
     def is_lost(self) -> bool:
         return self.reading.is_lost or self.unaimed_for > GLITCH
 
+    @property
+    def is_guarded_unseen(self) -> bool:
+        """Whether it has dropped out, and its soft limits go on acting on the model."""
+        was_read = self.reading.bad_for < HUGE
+        return bool(
+            self.settings.pv_limits and self.is_lost and was_read and not self.target.is_off
+        )
+
     def configure(self) -> None:
         if isinstance(self.settings.setpoint, float):
             self.target.value = self.settings.setpoint

@@ -51,6 +51,10 @@ class ControlledSettings(Settings):
                 raise SettingsError((key,), "this needs a setpoint")
         return self
 
+    @property
+    def has_aim(self) -> bool:
+        return bool(self.zone or self.setpoint is not None)
+
 
 class ManipulatedSettings(Settings):
     unit: Text = ""

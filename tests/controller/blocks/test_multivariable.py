@@ -244,3 +244,25 @@ def test_live_tuning_is_saved_where_the_file_has_it(tmp_path):
 def test_mistakes_are_named(old, new, message):
     with pytest.raises(softloop.BadInput, match=re.escape(message)):
         softloop.loads(rig_text(PLANT, mpc(PLANT, AIMS)).replace(old, new, 1))
+
+
+@pytest.mark.parametrize("cause", ["off", "dropout"])
+def test_a_bare_limit_keeps_no_output_on(cause):
+    plan = block("plan", "profile", start=0, segments="[{ to = 3, soak = 999 }]", at_end="off")
+    simulator = settled(mpc(PLANT, {0: 'setpoint = "plan"', 1: "pv_limits = [-9, 9]"}) + plan)
+    simulator["plan.state"] = "running"
+    assert levels(simulator.step(100), count=1) == [3]
+    if cause == "off":
+        simulator["plan.state"] = "idle"
+    else:
+        simulator["plant.y0.fault"] = "dropout"
+    assert levels(simulator.step(10), "u") == [0, 0]
+
+
+@pytest.mark.parametrize("aim", ["setpoint = 0.5, ", "zone = [0, 0.5], ", ""])
+def test_the_soft_limits_of_a_lost_measurement_go_on_acting_on_the_model(aim):
+    aims = {0: "setpoint = 30", 1: aim + "pv_limits = [-1, 1]"}
+    simulator = settled(mpc(PLANT, aims, dict.fromkeys((0, 1), "limits = [0, 4]")))
+    simulator["plant.y1.fault"] = "dropout"
+    assert simulator.step(100).result()["plant.y1"].max() < 1.3
+    assert (simulator["c.degraded"], simulator["c.a1.in_control"]) == (True, False)
