@@ -338,6 +338,8 @@ class LoopCore(Block):
             link.report(UNUSED | FORCED * (self.start is Start.INTERRUPTED), measured)
         elif self.not_in_use:
             link.report(self.not_in_use, measured)
+        elif self.start in FIRST_STEPS and self.interrupted_for:  # it still waits for its inputs
+            link.report(UNUSED | FORCED | KEPT, measured)
         elif not (self.out.good and link.signal.good):
             link.report(STUCK, link.signal.value)
         elif status := self.limit | (self.out.use.status & STUCK):
