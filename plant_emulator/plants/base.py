@@ -106,7 +106,12 @@ class Plant(Component, ABC):
         """One reading of the sensor, NaN while it is out."""
         if self.fault:
             frozen = self.output if math.isnan(self._measured) else self._measured
-            return math.nan if SENSOR_FAULTS[self.fault] == "dropout" else frozen
+            if SENSOR_FAULTS[self.fault] == "dropout":
+                return math.nan
+            if self.spike:
+                self._measured = frozen = frozen + self.spike
+                self.spike = 0.0
+            return frozen
         value = self.output
         if not self._is_exact and math.isfinite(value):
             value += self._noise.gauss(0.0, self.settings.noise)

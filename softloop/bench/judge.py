@@ -108,6 +108,9 @@ def _judge_metric(
     events = None if is_cascaded else sorted({event.at for event in config.scenario.events})
     figures = loop_metrics(recording.time[rows], setpoint, pv, output, events=events)
     name, (low, high), value = describe(line), line.between, getattr(figures, line.metric)
+    if not (good := recording.good[f"{line.path}.pv"][rows]).all():
+        when = float(recording.time[rows][good.argmin()])
+        return Verdict(name, "failed", f"its pv was bad at {when:.6g} s", number, when)
     if value is None:
         cause = "it has no value: there is no setpoint step that ends before the next event"
         return Verdict(name, "failed", cause, number)

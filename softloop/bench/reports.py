@@ -6,6 +6,7 @@ import io
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,9 +16,11 @@ from softloop.bench.judge import Verdict, allowed_band
 from softloop.bench.recording import Recording
 from softloop.config.model import Config
 from softloop.formatting import printable
+from softloop.metrics import Array
 from softloop.plotting import literal, new_figure
 
 _MOST_PLOTS = 40
+_GREEN = "#4a9a5f"
 _STYLE = """body { font: 15px/1.45 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto;
 padding: 0 1rem; color: #222 } h3 { margin: 1.4rem 0 0; font-size: 1rem } p { margin: .2rem 0 }
 .failed b { color: #b3261e } .skipped b { color: #777 } img { width: 100% }
@@ -112,16 +115,13 @@ def _plot(recording: Recording, line: Expectation, verdict: Verdict) -> str:
     axes, time = figure.subplots(), recording.time
     path = f"{line.path}.pv" if line.metric else line.path
     point, values = recording.points[path], recording.values[path]
-    axes.plot(time, values, color="#333", linewidth=1.1)
+    style = "default" if point.kind == "number" else "steps-post"
+    axes.plot(time, values, color="#333", linewidth=1.1, drawstyle=style)
     if line.metric:
         axes.plot(time, recording.values[f"{line.path}.setpoint"], "--", color="#888")
     else:
         start, end = line.window(float(time[-1]))
-        finite = values[np.isfinite(values)]
-        reach = float(np.abs(finite).max(initial=0.0)) * 2 + 1
-        low, high = np.nan_to_num(allowed_band(line, recording), posinf=reach, neginf=-reach)
-        # A band of no width or length still has to be seen.
-        axes.fill_between([start, end], low, high, color="#4a9a5f", alpha=0.35, linewidth=5)
+        _draw_band(axes, start, end, allowed_band(line, recording), values)
     if verdict.time is not None and not line.metric:
         axes.axvline(verdict.time, color="#b3261e", linewidth=1)
     if names := ("false", "true") if point.kind == "bool" else point.choices:
@@ -132,3 +132,19 @@ def _plot(recording: Recording, line: Expectation, verdict: Verdict) -> str:
     figure.savefig(picture := io.BytesIO(), format="png")
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     return f'<img alt="{html.escape(verdict.name)}" src="{source}">'
+
+
+def _draw_band(
+    axes: Any, start: float, end: float, band: tuple[float, float], values: Array
+) -> None:
+    """To its true edges, so that a near miss lies outside it. An open end fills the picture."""
+    seen = np.concatenate([values, band])
+    seen = seen[np.isfinite(seen)] if np.isfinite(seen).any() else np.zeros(1)
+    margin = 0.05 * float(np.ptp(seen))
+    low, high = np.clip(band, seen.min() - margin, seen.max() + margin)
+    if high - low <= margin / 50:  # a band of no width or length still has to be seen
+        axes.plot([start, end], [low, high], "o-", color=_GREEN, alpha=0.5, linewidth=5)
+    elif start == end:
+        axes.plot([start, end], [low, high], color=_GREEN, linewidth=5, solid_capstyle="butt")
+    else:
+        axes.fill_between([start, end], low, high, color=_GREEN, alpha=0.35, linewidth=0)

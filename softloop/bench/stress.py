@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from controller.scenario import Event, Outage
+from softloop.bench.dead_sensors import DeadSensors, Freeze
 from softloop.bench.judge import Verdict, judge
 from softloop.bench.recording import Recording, paths_needed
-from softloop.bench.symptoms import Symptom, Symptoms
+from softloop.bench.symptoms import Symptom
 from softloop.bench.trial import Trial
 from softloop.config.model import Config
 
@@ -18,7 +19,9 @@ NOISE = 0.002  # of an input's range, or else of how far it moves
 _AFTERMATH = 1.6  # times the duration: long enough to see how a run ends up
 _FAULT_SHARE = 0.1  # of the duration
 _STOP = 5.0
+_NUDGE = 0.05  # of what feeds a plant
 _NOT_VARIED = ("sum", "sensor", "outlet")
+_CODED = ("python", "fmu")
 
 
 class Stress:
@@ -27,7 +30,7 @@ class Stress:
         self._longer = round(_AFTERMATH * duration, 6)
         self._random = random.Random(seed)
         self._nominal = Trial(config, self._longer)
-        self._symptoms = Symptoms(config, self._nominal)
+        self._symptoms = DeadSensors(config, self._nominal)
         self._sensors = [name for name in config.inputs if name in config.plants]
         self.unguarded: list[str] = []  # what the file leaves to a person, or to other equipment
 
@@ -47,14 +50,45 @@ class Stress:
 
     def _other_plants(self) -> Iterator[tuple[str, list[Event]]]:
         for name, plant in self._config.plants.items():
-            if plant.type in _NOT_VARIED or not getattr(plant, "sources", plant.input):
+            if plant.type in _NOT_VARIED or not plant.sources:
                 continue
+            at_rest = self._symptoms.has_a_loop_at_rest()
+            nudge = [self._nudge(name, self._duration + self._config.period)] if at_rest else []
             for way, factor in (("up", 1 + CHANGE), ("down", 1 - CHANGE)):
                 events = self._changed(f"plant.{name}.gain_factor", factor, 0.0)
-                yield f"the gain of plant {name} {100 * CHANGE:g} % {way}", events
-            if delay := getattr(getattr(plant, "model", None), "delay", 0.0):
+                yield f"the gain of plant {name} {100 * CHANGE:g} % {way}", events + nudge
+            if delay := self._delay(name):
                 events = self._changed(f"plant.{name}.extra_delay", 1.0, CHANGE * delay)
-                yield f"the delay of plant {name} {100 * CHANGE:g} % longer", events
+                yield f"the delay of plant {name} {100 * CHANGE:g} % longer", events + nudge
+
+    def _nudge(self, plant: str, at: float) -> Event:
+        """A small step of a plant's load."""
+        run, sizes = self._nominal.run, []
+        for source, weight in self._config.plants[plant].sources.items():
+            is_output = source in self._config.outputs
+            path = source if is_output else f"plant.{source.removeprefix('plant.')}"
+            span = run.point(path).range
+            sizes.append(abs(weight) * float(np.ptp(span) if span else np.abs(run[path]).max()))
+        path = f"plant.{plant}.load"
+        load = float(run[path][min(round(at / self._config.period), len(run.time) - 1)])
+        size = _NUDGE * (min(filter(None, sizes), default=0.0) or 1.0)
+        return Event(at=round(at, 6), set=path, to=float(f"{load + size:.9g}"))
+
+    def _delay(self, name: str) -> float:
+        """Code states none. Its apparent one is where the tangent to a step's answer begins."""
+        plant, period = self._config.plants[name], self._config.period
+        if plant.type not in _CODED:
+            return float(getattr(getattr(plant, "model", None), "delay", 0.0))
+        path, events = f"plant.{name}", [*self._config.scenario.events, self._nudge(name, 0.0)]
+        run = Trial(self._config, self._duration, events=events).run
+        answer = np.abs(run[path] - self._nominal.run[path][: len(run.time)])
+        falls = np.flatnonzero((np.diff(answer) < 0) & (answer[:-1] > 0.01 * answer.max()))
+        slopes = np.diff(answer[: falls[0] + 1] if len(falls) else answer)
+        if not len(slopes) or not slopes.max() > 0:
+            return period
+        row = int(slopes.argmax())
+        longest = (self._nominal.run.point(f"{path}.extra_delay").range or (0.0, 0.0))[1]
+        return min(max(float(row - answer[row] / slopes[row]), 1.0) * period, longest)
 
     def _changed(self, path: str, factor: float, more: float) -> list[Event]:
         """The events, with `path` changed from the start, and wherever they write it."""
@@ -81,23 +115,25 @@ class Stress:
         symptoms = self._symptoms
         for fault, word in (("dropout", "gone"), ("freeze", "frozen")):
             start, end = self._spell()
-            trial = self._with_fault(sensor, {start: fault, end: "none"}, self._longer)
+            trial = self._with_fault(sensor, {start: fault, end: "none"})
             found = symptoms.not_safe(trial, start, end) if fault == "dropout" else None
             name = f"{sensor} {word} from {start:g} to {end:g} s"
             yield self._verdict(name, trial, found or symptoms.stays_off(trial))
-        lasting = [("dropout", "gone", self._moment())]
-        lasting += [("freeze", "frozen", start) for start in symptoms.worst_moments(sensor)]
-        for fault, word, start in lasting:
-            trial = self._with_fault(sensor, {start: fault}, self._longer)
+        lasting = [("dropout", "gone", Freeze(self._moment()))]
+        lasting += [("freeze", "frozen", freeze) for freeze in symptoms.worst_freezes(sensor)]
+        for fault, word, (start, shift) in lasting:
+            trial = self._with_fault(sensor, {start: fault}, shift)
             found = symptoms.runs_blind(trial, sensor, fault)
             if found and found.is_left_to_a_person:
                 self._note(found.message)
                 found = None
-            yield self._verdict(f"{sensor} {word} for good at {start:g} s", trial, found)
+            off = f", {abs(shift):g} too {'high' if shift > 0 else 'low'}" if shift else ""
+            yield self._verdict(f"{sensor} {word} for good at {start:g} s{off}", trial, found)
 
-    def _with_fault(self, sensor: str, changes: dict[float, str], duration: float) -> Trial:
+    def _with_fault(self, sensor: str, changes: dict[float, str], shift: float = 0.0) -> Trial:
         faults = [Event(at=at, set=f"plant.{sensor}.fault", to=to) for at, to in changes.items()]
-        return Trial(self._config, duration, events=[*self._config.scenario.events, *faults])
+        faults += [Event(at=min(changes), set=f"plant.{sensor}.spike", to=shift)] if shift else []
+        return Trial(self._config, self._longer, events=[*self._config.scenario.events, *faults])
 
     def _lost(self, device: str) -> Verdict:
         start, end = self._spell()

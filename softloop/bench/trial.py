@@ -33,6 +33,9 @@ class Trial(Simulator):
         }
         self.config = replace(config, scenario=given.model_copy(update=changes))
         super().__init__(self.config)
+        self.go_on(duration)
+
+    def go_on(self, duration: float) -> None:
         self.run = self.step(duration).result()
         self.program = self._program
 
@@ -42,7 +45,8 @@ class Trial(Simulator):
     def text(self, duration: float, expect: Iterable[Expectation]) -> str:
         """A `[scenario]` table to put in place of the file's."""
         scenario = self.config.scenario
-        lists = {"events": self._events, "outages": scenario.outages, "expect": list(expect)}
+        events = [event for event in self._events if event.at <= duration]
+        lists = {"events": events, "outages": scenario.outages, "expect": list(expect)}
         lines = ["[scenario]", f"duration = {duration!r}"]
         if scenario.noise:
             lines.append(f"noise = {_inline(scenario.noise)}")

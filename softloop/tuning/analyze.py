@@ -70,7 +70,7 @@ def analyze_file(file: Config | Place, *, plot: Place | None = None) -> FileAnal
     if plot is not None and predictive and not loops:
         raise BadInput(f"{config.path}: only PID loops can be plotted, and it has none")
     if not (loops or predictive):
-        reasons = "".join(f"\n  {name}: {reason}" for name, reason in skipped.items())
+        reasons = "".join(f". {name}: {reason}" for name, reason in skipped.items())
         raise BadInput(f"{config.path}: there is no loop to analyse{reasons}")
     return FileAnalysis(_measured(loops, plot) | predictive, skipped, coupled, tuple(on_own_models))
 

@@ -85,6 +85,18 @@ def test_a_bad_reading_meets_nothing_but_a_safe_output_is_where_it_stands(judged
     assert [line["message"] for line in result["expectations"]] == ["it was bad at 40 s", ""]
 
 
+def test_a_metric_is_not_met_by_a_reading_that_is_gone(judged):
+    text = expecting('path = "loop", metric = "iae", between = [0, 99]')
+    _, result = judged(text + 'events = [{ at = 40, set = "plant.y.fault", to = "dropout" }]')
+    assert result["expectations"][0]["message"] == "its pv was bad at 40 s"
+
+
+def test_a_file_with_no_loop_to_analyse_gets_one_plain_line(tmp_path, capsys):
+    (tmp_path / "rig.toml").write_text(LAG.partition("[plant.y]")[0], "utf-8")
+    assert main(["analyze", str(tmp_path / "rig.toml")]) == 2
+    assert "no loop to analyse. loop: " in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -123,7 +135,10 @@ def test_reports_hold_every_line_and_keep_text_as_text(judged, tmp_path):
 
 @pytest.mark.parametrize("name", ["tank_cascade", "heater_profile", "kiln", "tclab"])
 def test_the_patterns_for_real_rigs_pass_under_stress(judged, name):
-    status, result = judged(example(name), "--stress")
+    # At its own period the kiln's family has 700,000 scans.
+    quicker = [('period = "250ms"', "period = 2"), ('"5s"', "20"), ('pulse = "250ms"', "pulse = 2")]
+    status, result = judged(example(name, *(quicker if name == "kiln" else [])), "--stress")
+    assert [line["message"] for line in result["stress"] if line["outcome"] != "passed"] == []
     assert (status, len(result["stress"]) > 15) == (0, True)
 
 
