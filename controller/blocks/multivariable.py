@@ -35,7 +35,7 @@ class MultivariableMpc(Block):
     Settings = MultivariableSettings
     STATE = (
         *(*Block.STATE, "has_begun", "since_sample", "is_due", "rows", "columns", "lead_in_time"),
-        *("loads", "load_totals", "solver_failed", "degraded"),
+        *("loads", "load_totals", "solver_failed", "degraded", "grace"),
     )
     REMOVABLE = ("rate_limit", "setpoint_ramp")
     CONTROLS = True
@@ -78,6 +78,7 @@ class MultivariableMpc(Block):
         self.feeds_back = any(aim.is_wired for aim in self.controlled)
         self.solver_failed = Alarm(f"{name} finds no solution, and holds its outputs")
         self.degraded = Alarm(f"{name} has lost a signal, and goes on without it")
+        self.grace = GLITCH  # for the first readings after a cold start
         self.rows: list[int] = []  # the measurements and outputs of the last plan
         self.columns: list[int] = []
         self.lead_in_time, self.is_due = design.pace, False
@@ -166,7 +167,8 @@ class MultivariableMpc(Block):
             output.approach(output.planned + output.transfer.value, dt)
         self.out.value, self.out.good = float(len(rows)), True
         is_short = any(aim.is_lost for aim in self.controlled) or any(r.is_lost for r in self.loads)
-        self.degraded.update(is_short and bool(columns))
+        self.degraded.update(is_short and bool(columns) and not self.grace)
+        self.grace = max(self.grace - dt, 0.0)
 
     def _observe(self, dt: float) -> None:
         """Bring the state up to now, and note if a plan is due."""

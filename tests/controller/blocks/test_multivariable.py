@@ -266,3 +266,9 @@ def test_the_soft_limits_of_a_lost_measurement_go_on_acting_on_the_model(aim):
     simulator["plant.y1.fault"] = "dropout"
     assert simulator.step(100).result()["plant.y1"].max() < 1.3
     assert (simulator["c.degraded"], simulator["c.a1.in_control"]) == (True, False)
+
+
+def test_a_setpoint_that_comes_a_scan_late_at_the_start_raises_no_alarm():
+    keys = {"signals": "{ aim = 0 }", "steps": "{ a = { set = { aim = 1 }, after = 99 } }"}
+    blocks = mpc(PLANT, {0: 'setpoint = "b.aim"'}) + block("b", "sequence", autostart=True, **keys)
+    assert not rig(PLANT, blocks, period=0.5).step(5).result()["c.degraded"].any()

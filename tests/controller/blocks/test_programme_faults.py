@@ -1,5 +1,8 @@
 """Programmes and sequences under faults, and charts that are wired awkwardly."""
 
+import contextlib
+import random
+
 import pytest
 
 from controller.points import Refused
@@ -125,3 +128,40 @@ def test_after_off_only_a_floor_under_the_setpoint_goes_on_heating(selector, hea
     more = block("aim", selector, inputs='["b", 5]') + pid(setpoint="aim", kc=1)
     rig = profile(more, outputs={"u": "loop"}, start=0, at_end="off", autostart=False)
     assert rig.step(3, y=-40)["u"] == heat
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_mix_of_orders_dropouts_and_stops_leaves_a_valve_open_or_a_heater_on(seed):
+    rng = random.Random(seed)
+    segments = '[{ to = 30, rate = 5, soak = 3, on = ["fan"] }, { to = 10, ramp = 4 }]'
+    keys = {"start": 0, "segments": segments, "pv": "y", "hot_start": True, "start_delay": 2}
+    text = block("p", "profile", at_end="off", holdback=40, holdback_limit=3, **keys)
+    text += block("zone", "expression", expression="p + 20") + pid(setpoint="zone", kc=1, ti=9)
+    text += block("b", "sequence", signals="{ valve = false, aim = 5 }", abort_when="x > 90")
+    text += "steps.wait = { after = 2 }\nsteps.fill = { set = { valve = true, aim = 8 }, "
+    text += 'until = "y > b.aim", next = "wait" }'
+    rig = Rig(text, "y x", u="b.valve", heater="loop")
+    dead_until, unseen, is_parked, opened = {"y": 0, "x": 0}, 0, False, 0
+    for scan in range(300):
+        if rng.random() < 0.15:
+            path = rng.choice(["p.state", "b.state"])
+            with contextlib.suppress(Refused):
+                rig[path] = rng.choice(["running"] * 4 + ["held", "idle", "aborted"])
+                is_parked = is_parked and path != "b.state"
+        if rng.random() < 0.04:
+            restarted(rig, after := rng.choice(["scan", "stop", "long stop"]))
+            is_parked = is_parked or after == "long stop"
+        if rng.random() < 0.04:
+            dead_until[rng.choice("yx")] = scan + rng.choice([1, 3, 12])
+        was_dangerous = rig.readings["x"] > 90
+        readings = {"y": rng.uniform(0, 9), "x": rng.uniform(0, 92)}
+        lost = {name: NAN for name, end in dead_until.items() if scan < end}
+        rig.step(**readings | lost)
+        unseen, opened = (unseen + 1) * bool(lost), opened + rig["u"]
+        if is_parked or unseen > 3 or rig["b.state"] != "running":
+            assert not rig["u"]
+        if was_dangerous:
+            assert not (rig["b.valve"] and rig.good("b.valve"))
+        if rig["p.state"] in ("idle", "done"):
+            assert (rig["heater"], rig["p.fan"]) == (0, False)
+    assert opened
