@@ -114,6 +114,16 @@ def test_a_sensor_freezes_drops_out_and_spikes_on_cue():
     assert result["y.raw"].tolist() == pytest.approx([0, 1, 1, 1, math.nan, 5, 56, 7], nan_ok=True)
 
 
+def test_a_spike_moves_a_frozen_reading_until_it_thaws():
+    events = [
+        (2, "plant.y.fault", "freeze"),
+        (3, "plant.y.spike", 50),
+        (5, "plant.y.fault", "none"),
+    ]
+    result = open_loop('model = "1/s"', 1, {}, 6, 1.0, events)
+    assert result["y.raw"].tolist() == pytest.approx([0, 1, 1, 51, 51, 5, 6])
+
+
 def test_noise_is_seeded_and_quantised():
     plant = 'model = "1"\nnoise = 0.5\nquantisation = 0.125\nseed = '
     first, again, other = (open_loop(plant + seed, 0, {}, 200)["y"] for seed in "112")
