@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 SOFTLOOP = [sys.executable, "-m", "softloop"]
 
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
-_ports = iter(range(10_000 + (os.getpid() % 20 + 20 * (_WORKER % 2)) * 500, 32_000))
+_ports = iter(range(10_000 + (os.getpid() % 14 + 14 * (_WORKER % 3)) * 500, 32_000))
 
 
 def free_port():

@@ -14,7 +14,7 @@ _RULES = (
     "simc (default), simc-pid, lambda, zn-p, zn, zn-pid, zn-ultimate-p, zn-ultimate, "
     "zn-ultimate-pid, cohen-coon, cohen-coon-pid, taguchi-araki, hiroi-terauchi, "
     "hiroi-terauchi-20, direct-synthesis, imc, smith, two-dof-smith, filtered-smith, optimal, "
-    "optimal-pid. For a matrix: detuned (default), decoupled, blt"
+    "optimal-pid, or for a matrix: detuned (default), decoupled, blt"
 )
 
 

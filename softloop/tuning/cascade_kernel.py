@@ -8,8 +8,7 @@ the unit circle, which damps the part of a response that the FFT would wrap roun
 import math
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
-from scipy.linalg import expm
+from numpy.fft import irfft, rfft
 
 from controller.transfer_function import TransferFunction
 from softloop.tuning.quasipolynomial import Complexes, Floats
@@ -24,6 +23,8 @@ class Circle:
 
     def __init__(self, steps: int) -> None:
         self.steps = steps
+        from scipy.fft import next_fast_len  # only a search pays for scipy
+
         self.length = next_fast_len(math.ceil(_PADDING * steps), real=True)
         rate = math.log(_DAMPING) / self.length
         self._growth = np.exp(rate * np.arange(steps))
@@ -86,6 +87,8 @@ def _sampled(model: TransferFunction, step: float) -> Floats:
     if order:
         dynamics[:order, :order] = np.eye(order, k=-1)
         dynamics[0] = [*-bottom[1:], 1.0]
+    from scipy.linalg import expm
+
     system = np.array(expm(dynamics), dtype=float)
     system[order] = np.append(top[1:] - top[0] * bottom[1:], top[0]) @ system
     return system

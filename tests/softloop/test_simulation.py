@@ -105,6 +105,8 @@ def test_every_example_ends_with_its_first_loop_at_the_setpoint(name):
     result = example(name)
     if name == "own_block":
         assert result["temperature"][-1] == pytest.approx(55, abs=0.05)
+    elif name == "plant_on_wires":  # whose controller is among the plants
+        assert result["temperature"][-1] == pytest.approx(80, abs=1)
     else:
         loop = next(iter(result.metrics))
         assert result[f"{loop}.pv"][-1] == pytest.approx(result[f"{loop}.setpoint"][-1], rel=0.005)

@@ -1,5 +1,6 @@
 """The main job, with real processes."""
 
+import contextlib
 import csv
 import io
 import json
@@ -14,6 +15,7 @@ import sys
 from datetime import datetime
 
 import numpy as np
+import psutil
 import pytest
 from pymodbus.client import ModbusTcpClient
 
@@ -339,6 +341,7 @@ def test_systemd_hears_that_it_is_ready_alive_and_stopping(tmp_path):
                 b"WATCHDOG=1",
             ]
             for process in controller.family():  # as systemd stops a unit
-                process.terminate()
+                with contextlib.suppress(psutil.NoSuchProcess):  # stopped by the first already
+                    process.terminate()
             wait_until(lambda: listener.recv(99) == b"STOPPING=1")
             assert controller.process.wait(60) == 0
