@@ -12,8 +12,9 @@ from typing import Any
 from controller.changes import Changes
 from controller.component import Alarm, Component
 from controller.driver import DeviceError, Driver
+from controller.outputs import Output
 from controller.points import Point
-from controller.tags import Input, Output, OutputSettings
+from controller.tags import Input, OutputSettings
 from controller.ticks import Pauses
 from controller.turns import Handover
 

@@ -14,10 +14,11 @@ from controller.blocks.loop import Loop
 from controller.component import Component
 from controller.driver import DeviceSettings
 from controller.errors import SettingsError, did_you_mean
+from controller.outputs import Output
 from controller.point_table import PointTable
 from controller.points import Point, Value
 from controller.signals import FREE, HUGE, Link, Signal
-from controller.tags import Input, InputSettings, Output, OutputSettings, SensorInput, input_of
+from controller.tags import Input, InputSettings, OutputSettings, SensorInput, input_of
 from controller.wiring import Wiring
 
 

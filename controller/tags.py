@@ -24,19 +24,9 @@ from controller.settings import (
     Text,
 )
 from controller.signals import (
-    FORCED,
-    FREE,
-    HIGH,
     HUGE,
-    KEPT,
-    LOW,
-    STUCK,
-    UNSENT,
-    UNUSED,
-    Link,
     Signal,
 )
-from controller.ticks import lasted
 from controller.wiring import Wiring
 
 if TYPE_CHECKING:
@@ -172,6 +162,7 @@ class OutputSettings(WatchedSettings):
     hold: Duration = 2.0
     write: Literal["always", "on_change"] = "always"
     min_change: NotNegative = 0.0
+    excludes: Annotated[tuple[str, ...], Field(max_length=64)] = ()
 
     @model_validator(mode="after")
     def _check_safe(self) -> Self:
@@ -186,7 +177,7 @@ class OutputSettings(WatchedSettings):
         return self
 
 
-class _Tag(Component):
+class TagComponent(Component):
     def __init__(self, name: str, settings: TagSettings, signal: Signal) -> None:
         super().__init__(name, settings)
         self.out = signal
@@ -197,7 +188,7 @@ class _Tag(Component):
         yield self.signal_point("", "out", description=self.settings.description)
 
 
-class Input(_Tag):
+class Input(TagComponent):
     """Scales a raw reading and judges it."""
 
     STATE: ClassVar[tuple[str, ...]] = ("out", "raw", "fault", "unchanged_for")
@@ -278,81 +269,3 @@ def input_of(name: str, settings: InputSettings, wiring: Wiring) -> Input:
     if settings.sensor:
         return SensorInput(name, settings, wiring)
     return Input(name, settings, wiring.produce(name))
-
-
-class Output(_Tag):
-    """The last check before an actuator: limits, then hold, then the safe value."""
-
-    STATE = ("out", "bad_for", "status", "write_failed", "answered", "unsent_for", "at_safe")
-    __slots__ = (*STATE, "source", "low", "high", "raw", "_scale")
-
-    def __init__(
-        self,
-        name: str,
-        settings: OutputSettings,
-        signal: Signal,
-        source: Link,
-        period: float,
-        device_waits: float,
-    ) -> None:
-        """`device_waits` is how long writes can fail before the device may act by itself."""
-        super().__init__(name, settings, signal)
-        self.source = source
-        self.low, self.high = settings.range or (-HUGE, HUGE)
-        self.safe = min(max(settings.safe or 0.0, self.low), self.high)
-        self.out.value = self.safe
-        self.raw = settings.to_raw(self.safe)
-        self.bad_for = HUGE  # there is nothing to hold yet
-        self.status = UNUSED | FORCED
-        self.at_safe = True
-        self.write_failed = False
-        self.answered = True  # false from the first write until the device has taken one
-        self.unsent_for = 0.0
-        self._hold, self._period = settings.hold, period
-        self._patience = min(settings.hold, device_waits)
-        self._scale = settings.to_raw if settings.raw_range else None
-
-    def step(self, dt: float) -> None:
-        source, out = self.source.signal, self.out
-        value = source.value
-        out.good = source.good and value == value
-        if out.good:
-            self.bad_for, self.at_safe = 0.0, False
-            if value > self.high:
-                value, self.status = self.high, HIGH
-            elif value < self.low:
-                value, self.status = self.low, LOW
-            else:
-                self.status = FREE
-            out.value = float(value != 0) if out.is_bool else value
-        else:
-            self.bad_for = lasted(self.bad_for, dt, self._period)
-            self.status = STUCK
-            self.at_safe = self.bad_for > self._hold + 1e-9
-            if self.at_safe:
-                out.value, self.status = self.safe, UNUSED | FORCED
-        if self.write_failed or not self.answered:
-            self._note_unsent(dt)
-        else:
-            self.unsent_for = 0.0
-        self.raw = out.value if self._scale is None else self._scale(out.value)
-
-    def _note_unsent(self, dt: float) -> None:
-        """A failed write forces nothing: the source is held, and in the end not in use."""
-        self.unsent_for = lasted(self.unsent_for, dt, self._period)
-        if self.status & FORCED:
-            self.status |= UNSENT
-        elif self.unsent_for > self._patience + 1e-9 or not self.answered:
-            self.status = UNUSED | UNSENT | KEPT
-        else:
-            self.status = STUCK
-
-    def feed_back(self) -> None:
-        self.source.status = self.status
-        self.source.applied = self.out.value
-
-    def points(self) -> Iterator[Point]:
-        yield from super().points()
-        yield self.point("at_safe", kind="bool", description="for want of a good value")
-        yield self.point("write_failed", kind="bool")
-        yield self.point("answered", kind="bool", description="the device has taken a write")

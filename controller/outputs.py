@@ -1,0 +1,102 @@
+"""The rules for an output: what is sent to the actuator, and what its source is told."""
+
+from collections.abc import Iterator, Sequence
+
+from controller.points import Point
+from controller.signals import (
+    FORCED,
+    FREE,
+    HIGH,
+    HUGE,
+    KEPT,
+    LOW,
+    STUCK,
+    UNSENT,
+    UNUSED,
+    Link,
+    Signal,
+)
+from controller.tags import OutputSettings, TagComponent
+from controller.ticks import lasted
+
+
+class Output(TagComponent):
+    """The last check before an actuator: limits, then hold, then the safe value."""
+
+    STATE = ("out", "bad_for", "status", "write_failed", "answered", "unsent_for", "at_safe")
+    __slots__ = (*STATE, "source", "low", "high", "raw", "_scale")
+
+    def __init__(
+        self,
+        name: str,
+        settings: OutputSettings,
+        signal: Signal,
+        source: Link,
+        period: float,
+        device_waits: float,
+    ) -> None:
+        """`device_waits` is how long writes can fail before the device may act by itself."""
+        super().__init__(name, settings, signal)
+        self.source = source
+        self.low, self.high = settings.range or (-HUGE, HUGE)
+        self.safe = min(max(settings.safe or 0.0, self.low), self.high)
+        self.out.value = self.safe
+        self.raw = settings.to_raw(self.safe)
+        self.bad_for = HUGE  # there is nothing to hold yet
+        self.status = UNUSED | FORCED
+        self.at_safe = True
+        self.write_failed = False
+        self.answered = True  # false from the first write until the device has taken one
+        self.unsent_for = 0.0
+        self.excluded: Sequence[Output] = ()  # those that may not be on together with it
+        self._hold, self._period = settings.hold, period
+        self._patience = min(settings.hold, device_waits)
+        self._scale = settings.to_raw if settings.raw_range else None
+
+    def step(self, dt: float) -> None:
+        source, out = self.source.signal, self.out
+        value = source.value
+        out.good = source.good and value == value
+        if source.is_off:
+            out.value, out.good, self.status = self.safe, True, UNUSED | FORCED
+            self.bad_for, self.at_safe = 0.0, False
+        elif out.good:
+            self.bad_for, self.at_safe = 0.0, False
+            if value > self.high:
+                value, self.status = self.high, HIGH
+            elif value < self.low:
+                value, self.status = self.low, LOW
+            else:
+                self.status = FREE
+            out.value = float(value != 0) if out.is_bool else value
+        else:
+            self.bad_for = lasted(self.bad_for, dt, self._period)
+            self.status = STUCK
+            self.at_safe = self.bad_for > self._hold + 1e-9
+            if self.at_safe:
+                out.value, self.status = self.safe, UNUSED | FORCED
+        if self.write_failed or not self.answered:
+            self._note_unsent(dt)
+        else:
+            self.unsent_for = 0.0
+        self.raw = out.value if self._scale is None else self._scale(out.value)
+
+    def _note_unsent(self, dt: float) -> None:
+        """A failed write forces nothing: the source is held, and in the end not in use."""
+        self.unsent_for = lasted(self.unsent_for, dt, self._period)
+        if self.status & FORCED:
+            self.status |= UNSENT
+        elif self.unsent_for > self._patience + 1e-9 or not self.answered:
+            self.status = UNUSED | UNSENT | KEPT
+        else:
+            self.status = STUCK
+
+    def feed_back(self) -> None:
+        self.source.status = self.status
+        self.source.applied = self.out.value
+
+    def points(self) -> Iterator[Point]:
+        yield from super().points()
+        yield self.point("at_safe", kind="bool", description="for want of a good value")
+        yield self.point("write_failed", kind="bool")
+        yield self.point("answered", kind="bool", description="the device has taken a write")
