@@ -11,7 +11,7 @@ from typing import Any
 
 from controller.changes import Changes
 from controller.component import Alarm, Component
-from controller.driver import DeviceError, Driver
+from controller.driver import DeviceError, Driver, uncancelled
 from controller.outputs import Output
 from controller.points import Point
 from controller.tags import Input, OutputSettings
@@ -135,7 +135,7 @@ class DeviceRunner(Component):
                 self._fail(error)
             finally:
                 self.connected = self.reading = False
-                await self.driver.disconnect()
+                await uncancelled(self.driver.disconnect())
             self._attempts_left -= 1
             await self._sleep(pause if self._safe is None else _SAFE_RETRY)
             pause = min(2 * pause, _SLOWEST_RETRY)

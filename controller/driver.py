@@ -1,7 +1,8 @@
 """The one interface behind which every protocol sits."""
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Awaitable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
@@ -14,6 +15,15 @@ Section = Literal["inputs", "outputs"]
 
 class DeviceError(Exception):
     """The device as a whole did not answer. All its tags go bad, and it is connected anew."""
+
+
+async def uncancelled(closing: Awaitable[object]) -> None:
+    """Let a cancellation wait for this, since a port that is half closed stays locked."""
+    task = asyncio.ensure_future(closing)
+    try:
+        await asyncio.shield(task)
+    finally:
+        await task
 
 
 class Tag(NamedTuple):

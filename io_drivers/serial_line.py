@@ -14,7 +14,7 @@ from typing import Annotated
 import serial
 from pydantic import AfterValidator, Field
 
-from controller.driver import DeviceError, DeviceSettings
+from controller.driver import DeviceError, DeviceSettings, uncancelled
 from controller.errors import BadInput
 from controller.settings import Whole
 from io_drivers.serial_hints import cause_of
@@ -124,7 +124,7 @@ class SerialLine:
         self._fail("was closed")
         closed: Future[None] = self._thread.submit(self._close)
         self._thread.shutdown(wait=False)
-        await asyncio.shield(asyncio.wrap_future(closed))
+        await uncancelled(asyncio.wrap_future(closed))
 
     def _open(self, baud: int, parity: str, stop_bits: int, data_bits: int) -> None:
         if self._is_tty and _is_pty(self.name):

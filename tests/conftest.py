@@ -5,7 +5,7 @@ from hypothesis import settings
 
 from controller.clock import sharpen_clock
 
-pytest_plugins = ["tests.platforms"]
+pytest_plugins = ["tests.leaks", "tests.platforms"]
 
 sharpen_clock()  # as softloop's processes do, before any module keeps the coarse one
 

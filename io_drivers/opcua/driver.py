@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from controller.driver import Device, DeviceError, Driver
+from controller.driver import Device, DeviceError, Driver, uncancelled
 from controller.errors import BadInput
 from controller.system_calls import apart_from_terminal
 from io_drivers.opcua.addresses import meanings
@@ -95,9 +95,9 @@ class OpcUa(Driver[OpcUaSettings]):
         if worker:
             with contextlib.suppress(ProcessLookupError):
                 worker.kill()
-            await worker.communicate(b"")
             if worker.stdin:
                 worker.stdin.close()
+            await uncancelled(worker.communicate())
 
     async def _start_worker(self) -> None:
         if self._worker and self._worker.returncode is None:

@@ -94,10 +94,12 @@ class Lines:
         self._task = asyncio.create_task(self._listen())
 
     async def close(self) -> None:
-        if self._task:
-            self._task.cancel()
-            await asyncio.wait([self._task])
-        await self._link.close()
+        try:
+            if self._task:
+                self._task.cancel()
+                await asyncio.wait([self._task])
+        finally:  # a stop may cancel the wait
+            await self._link.close()
 
     async def take_turn(self) -> None:
         """Wait until the last command has left, and for the gap after it."""

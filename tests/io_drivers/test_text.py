@@ -286,6 +286,15 @@ async def test_a_stream_that_has_stopped_does_not_hold_back_the_safe_write(tmp_p
         await eventually(lambda: "U0" in sketch.heard)
 
 
+async def test_a_port_is_closed_even_if_the_stop_gives_up_at_that_moment(tmp_path):
+    async with Instrument().driven(tmp_path, {}, {"u": "U{}"}) as driver:
+        closing = asyncio.create_task(driver.disconnect())
+        await asyncio.sleep(0)
+        closing.cancel()
+        await asyncio.wait([closing])
+        await driver.connect()  # which a port that is still locked would refuse
+
+
 async def test_a_late_ok_does_not_confirm_a_later_write(tmp_path):
     sketch = Instrument(lambda line: [1.5 * QUICK, "OK\n"] if line == "U50" else ())
     async with sketch.driven(tmp_path, {}, {"u": "U{}->OK"}, timeout=QUICK) as driver:
