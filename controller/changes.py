@@ -45,7 +45,7 @@ def _has_changed(output: OutputSettings, taken: float, raw: float) -> bool:
     if raw == taken or (output.type in _INTEGER_TYPES and (raw + 0.5) // 1 == (taken + 0.5) // 1):
         return False
     # A valve that is told to shut must not stay a little open.
-    landmarks = (output.safe or 0.0, *(output.range or ()))
+    landmarks = (0.0, output.safe or 0.0, *(output.range or ()))
     step = abs(output.to_value(raw) - output.to_value(taken))
     return step >= output.min_change * (1 - 1e-9) or raw in map(output.to_raw, landmarks)
 

@@ -11,9 +11,10 @@ from typing import Any
 
 from controller.changes import Changes
 from controller.component import Alarm, Component
-from controller.driver import DeviceError, Driver, uncancelled
+from controller.driver import DeviceError, Driver, Offline, uncancelled
 from controller.outputs import Output
 from controller.points import Point
+from controller.safe_values import Excludes, SafeValues
 from controller.tags import Input, OutputSettings
 from controller.ticks import Pauses
 from controller.turns import Handover
@@ -55,12 +56,18 @@ class DeviceRunner(Component):
         self._began = math.inf  # the present exchange
         self._to_write: list[float] | None = None
         self._written: list[float] | None = None
+        self.outputs = [
+            t.name for t in driver.device.outputs if isinstance(t.settings, OutputSettings)
+        ]
+        self.offered: Sequence[float] = ()
+        self._taken: Sequence[float] = ()  # NaN where another value may be under way
         self._changes = Changes(driver.device)
         self._taken_at = -math.inf
         self._beats = 0
         self._wake: Handover[None] | None = None
         self._problem = ""
-        self._safe: list[float] | None = None  # once a stop has come
+        self._safe: SafeValues | None = None  # once a stop has come
+        self._last_beat: list[float] = []
         self._attempts_left = math.inf
         self._prepared = False
         self._preparing = asyncio.Lock()
@@ -70,6 +77,7 @@ class DeviceRunner(Component):
         self.has_sample = False  # that no scan has taken yet
         self.has_taken_a_write = self.is_failing = False
         self.refused: Collection[str] = ()
+        self.unconfirmed: Collection[str] = ()  # although it is connected, and not busy
         self.errors = 0
         self.round_trip = 0.0
         self.fault = Alarm(f"device {driver.device.name} does not answer or refuses a tag")
@@ -83,6 +91,11 @@ class DeviceRunner(Component):
     @property
     def is_writing(self) -> bool:
         return self._to_write is not None
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether a stop holds one of its outputs off, until another is confirmed at 0."""
+        return self._safe is not None and not self._safe.waiting.keys().isdisjoint(self.outputs)
 
     def ask(self, now: float) -> bool:
         """Start a read if one is due. True if this scan should wait for it."""
@@ -100,18 +113,29 @@ class DeviceRunner(Component):
     def awaits_first_answer(self) -> bool:
         return not self.has_taken_a_write and self._written_at > -math.inf
 
+    def pending(self) -> Collection[str]:
+        """The outputs that the device is not known to hold at the value last offered."""
+        if not self._taken:
+            return self.outputs
+        if self._taken == self.offered:
+            return self.driver.pending
+        values = zip(self.outputs, self._taken, self.offered, strict=True)
+        return {*self.driver.pending, *(name for name, taken, last in values if taken != last)}
+
     def offer(self, values: list[float], now: float) -> None:
         """Write these next, in place of any that still wait."""
-        due = now - self._written_at >= self._poll_period
+        self.offered = values
+        due = now - self._written_at >= self._poll_period or self.driver.pending
         if due or values != self._written or self._to_write is not None:
             self._to_write, self._written_at = values, now
             self._rouse()
 
-    def stop(self, safe: list[float]) -> None:
+    def stop(self, safe: SafeValues) -> None:
         """Make `run` return once these are written."""
         is_absent = self._safe is None and self.errors and not self.was_reached
         self._attempts_left = _ATTEMPTS_IF_ABSENT if is_absent else math.inf
-        self._safe, self.driver.stopping, self.is_busy = self._with_heartbeat(safe), True, False
+        self._safe, self.driver.stopping, self.is_busy = safe, True, False
+        self._last_beat = self._with_heartbeat([])
         self._rouse()
 
     async def prepare(self) -> None:
@@ -142,8 +166,10 @@ class DeviceRunner(Component):
         return False
 
     async def _connect(self) -> None:
+        unconfirmed, self.unconfirmed = self.unconfirmed, ()
         await self.prepare()
         await self.driver.connect()
+        self.unconfirmed = unconfirmed
         self._changes.forget()
         self.was_reached = True
         # After a failure an open port proves nothing: the device must answer first.
@@ -152,22 +178,37 @@ class DeviceRunner(Component):
         self.reading = not self.connected
         self.tried.set()
 
-    async def _write_safe(self, values: list[float]) -> None:
+    async def _write_safe(self, safe: SafeValues) -> None:
         """The heartbeat stands still meanwhile, so that the device's watchdog can step in."""
-        if not (outputs := self.driver.device.outputs):
+        if not self.driver.device.outputs:
             return
-        self.refused, pause = await self.driver.write(values), _SAFE_RETRY
-        while wanted := {
-            index
-            for index, tag in enumerate(outputs)
-            if tag.name in self.refused and isinstance(tag.settings, OutputSettings)
-        }:
+        values, pause = [*map(safe.raw, self.outputs), *self._last_beat], _SAFE_RETRY
+        self.refused = await self.driver.write(values)
+        while wanted := self._left_to_write(safe, values):
             self.is_busy = self.driver.is_busy
             self._note_problems()
             await asyncio.sleep(pause)
             pause = min(2 * pause, _LONGEST_SAFE_RETRY)
+            wanted |= self._left_to_write(safe, values)
+            values = [*map(safe.raw, self.outputs), *self._last_beat]
             self.refused = await self.driver.write_only(values, wanted)
-        await self.driver.confirm()
+        try:
+            await self.driver.confirm()
+        finally:
+            self._note_confirmed(safe)
+
+    def _left_to_write(self, safe: SafeValues, values: list[float]) -> set[int]:
+        self._note_confirmed(safe)
+        # A partner's 0 may have been lost, and `confirm` comes only after the wait.
+        due = {*self.refused, *safe.waiting, *(self.driver.pending if self.is_waiting else ())}
+        return {
+            index
+            for index, name in enumerate(self.outputs)
+            if name in due or values[index] != safe.raw(name)
+        }
+
+    def _note_confirmed(self, safe: SafeValues) -> None:
+        safe.note_confirmed(set(self.outputs).difference(self.refused, self.driver.pending))
 
     async def _serve(self) -> bool:
         """Do what is waiting, the write first. True if the device answered."""
@@ -177,7 +218,7 @@ class DeviceRunner(Component):
         answered, self._began = False, self._clock()
         if (values := self._to_write) is not None:
             if self.driver.device.outputs:
-                self.refused = await self._write(self._with_heartbeat(values))
+                await self._write_offered(values)
                 answered = self.has_taken_a_write = True
                 self.is_failing = False
             self._written = values
@@ -197,6 +238,17 @@ class DeviceRunner(Component):
             self.connected = True
             self._note_problems()
         return answered
+
+    async def _write_offered(self, values: list[float]) -> None:
+        if self._taken != values:
+            both = zip(self._taken, values, strict=False)
+            self._taken = [taken if taken == value else math.nan for taken, value in both]
+        try:
+            self.refused = await self._write(self._with_heartbeat(values))
+        except Exception as error:  # with only the answers lost, the device still obeys
+            self.unconfirmed = () if isinstance(error, Offline) else self.outputs
+            raise
+        self._taken, self.unconfirmed = values, () if self.driver.is_busy else self.refused
 
     async def _write(self, values: list[float]) -> Collection[str]:
         if not self._changes:
@@ -228,6 +280,7 @@ class DeviceRunner(Component):
         self.tried.set()
         self._on_answer()
         if had_no_chance:  # its timeout ran out while this process stood still
+            self.unconfirmed = ()
             return
         self.errors += 1
         self._readings, self.is_failing = self._nothing, True
@@ -282,7 +335,7 @@ class Devices:
         self._fresh: Handover[None] | None = None
         self._progress: asyncio.Future[None] | None = None
         self._tasks: list[asyncio.Task[bool]] = []
-        self._safe = [tag.to_raw(tag.safe or 0.0) for tag in outputs.values()]
+        self._settings = outputs
 
     async def start(self, patience: float) -> None:
         """Begin to connect, and give the devices a moment so that the first scan has readings."""
@@ -309,12 +362,15 @@ class Devices:
             for index, raw in zip(reads, runner.readings(now), strict=True):
                 row[index], inputs[index].out.fresh = raw, runner.has_sample
             runner.has_sample = False
+            pending = runner.pending()
             for index in writes:
                 output = outputs[index]
                 output.write_failed = (
                     runner.is_failing or not runner.connected or output.name in runner.refused
                 )
                 output.answered = not runner.awaits_first_answer
+                output.write_pending = output.name in pending
+                output.unconfirmed = output.name in runner.unconfirmed
         return row
 
     def write(self, row: Sequence[float]) -> None:
@@ -336,28 +392,43 @@ class Devices:
         for runner in self.runners:
             await runner.driver.release()
 
-    async def go_safe(self, patience: float | None = None) -> list[str]:
+    async def go_safe(
+        self, patience: float | None = None, excludes: Excludes | None = None
+    ) -> list[str]:
         """Write every safe value and disconnect. Returns the devices where that failed.
 
         A given `patience` is not extended for a busy device.
         """
-        for runner, writes in zip(self.runners, self._outputs, strict=True):
-            runner.stop([self._safe[index] for index in writes])
+        safe = SafeValues(self._settings, excludes or {}, self._are_on())
+        for runner in self.runners:
+            runner.stop(safe)
         tasks = self._tasks or [asyncio.create_task(runner.run()) for runner in self.runners]
         self._tasks = []
         if tasks:
             await asyncio.wait(tasks, timeout=patience or SAFE_PATIENCE)
-        busy = [task for task, r in zip(tasks, self.runners, strict=True) if r.is_busy]
-        if busy and patience is None:
+        if patience is None and any(runner.is_busy for runner in self.runners):
+            busy = [
+                t for t, r in zip(tasks, self.runners, strict=True) if r.is_busy or r.is_waiting
+            ]
             await asyncio.wait(busy, timeout=BUSY_PATIENCE)
         for task in tasks:
             task.cancel()
         results = await asyncio.gather(*tasks, return_exceptions=True)
+        for name, partners in safe.waiting.items():
+            log.error("%s stays off: %s is not confirmed off", name, ", ".join(sorted(partners)))
         return [
             runner.driver.device.name
             for runner, result in zip(self.runners, results, strict=True)
             if runner.driver.device.outputs and result is not True
         ]
+
+    def _are_on(self) -> set[str]:
+        return {
+            name
+            for runner in self.runners
+            for name, raw in zip(runner.outputs, runner.offered, strict=False)
+            if raw != self._settings[name].to_raw(0.0)
+        }
 
     def _answered(self) -> None:
         if self._progress is not None and not self._progress.done():

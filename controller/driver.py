@@ -17,6 +17,10 @@ class DeviceError(Exception):
     """The device as a whole did not answer. All its tags go bad, and it is connected anew."""
 
 
+class Offline(DeviceError):
+    """The device is known to be away, although the link stands: as if there were no connection."""
+
+
 async def uncancelled(closing: Awaitable[object]) -> None:
     """Let a cancellation wait for this, since a port that is half closed stays locked."""
     task = asyncio.ensure_future(closing)
@@ -107,6 +111,11 @@ class Driver(ABC, Generic[S]):
     @classmethod
     def check_together(cls, devices: Sequence[Device[Any]]) -> None:
         """Raise `SettingsError` if the devices that share one link cannot."""
+
+    @property
+    def pending(self) -> Collection[str]:
+        """The outputs whose last write is not confirmed yet, where that comes after `write`."""
+        return ()
 
     def warnings(self) -> list[str]:
         """What `check` should tell the user about this device."""

@@ -172,7 +172,10 @@ class Simulator:
         self._rows += self._program.table.snapshot()
         for actuator, output in self._actuators:
             if not output.write_failed:
-                actuator.mean = output.out.value
+                is_barred = not (is_running or actuator.mean) and any(
+                    other.write_failed for other in output.excluded
+                )
+                actuator.mean = 0.0 if is_barred else output.out.value
             elif self._has_gone_safe(output.settings.device):
                 actuator.mean = output.safe
         self._scans += 1
@@ -199,6 +202,7 @@ class Simulator:
         for name, so_far in self._lost_for.items():
             self._lost_for[name] = so_far + self._config.period if name in lost else 0.0
         for output in self._program.outputs:
+            output.write_pending = output.write_failed
             output.write_failed = output.settings.device in lost
         return lost
 

@@ -3,78 +3,21 @@
 import asyncio
 import math
 import time
-from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from controller.driver import Device, DeviceError, Driver, Tag
+from controller.driver import Device, DeviceError, Driver, Offline
+from io_drivers.mqtt.actuator import Actuator
 from io_drivers.mqtt.addresses import Source, command_of, content_of, source_of
 from io_drivers.mqtt.session import Message, Session
 from io_drivers.mqtt.settings import MqttDeviceSettings
 from io_drivers.pins import no_watchdog_warning, refuse_watchdog
-from io_drivers.raw_numbers import safe_raw
 
-_READBACK_SHARE = 0.005  # of an output's span: a device rounds to its own steps
 _OFFLINE = ("offline", "false", "0", "lost", "disconnected")
 
 
-class Actuator:
-    """One output: what it was told, and what the device has said of that."""
-
-    def __init__(self, tag: Tag) -> None:
-        self.name, self.command = tag.name, command_of(tag)
-        ends = tag.settings.raw_range or tag.settings.range or (0.0, 0.0)
-        self._margin = 0.0 if self.command.words else _READBACK_SHARE * abs(ends[1] - ends[0])
-        self._safe = self.command.sent(safe_raw(tag))
-        self._unanswered: deque[tuple[float, float]] = deque(maxlen=1000)  # values and times
-        self.forget()
-
-    def forget(self) -> None:
-        self.sent, self.sent_at = math.nan, -math.inf
-        self.reported: float | None = None  # since the last command
-        self.waits_since = math.inf
-        self._unanswered.clear()
-
-    def note_sent(self, value: float, now: float, patience: float) -> None:
-        self.sent, self.sent_at, self.reported = value, now, None
-        if self.command.state:
-            while self._unanswered and now - self._unanswered[0][1] > patience:
-                self._unanswered.popleft()
-            self._unanswered.append((value, now))
-            self.waits_since = min(self.waits_since, now)
-
-    def note_report(self, value: float, now: float) -> None:
-        """A report may answer an earlier command, while later ones are still under way."""
-        self.reported = value if now >= self.sent_at else None
-        unanswered = self._unanswered
-        for index, (sent, _) in enumerate(unanswered):
-            if self._shows(value, sent):
-                for _ in range(index + 1):
-                    unanswered.popleft()
-                break
-        else:
-            if not self._shows(value, self.sent):
-                self.waits_since = min(self.waits_since, now)
-                return
-        self.waits_since = math.inf if self.is_confirmed or not unanswered else unanswered[0][1]
-
-    @property
-    def is_confirmed(self) -> bool:
-        """The device has reported the last command's value, and no other is under way."""
-        values = (self.reported, *(sent for sent, _ in self._unanswered))
-        return all(value is not None and self._shows(value, self.sent) for value in values)
-
-    @property
-    def is_contradicted(self) -> bool:
-        return self.reported is not None and not self._unanswered and not self.is_confirmed
-
-    def _shows(self, value: float, sent: float) -> bool:
-        margin = 0.0 if sent == self._safe else self._margin  # nearly off is not off
-        return math.isclose(value, sent, rel_tol=1e-6, abs_tol=margin)
-
-
 class Mqtt(Driver[MqttDeviceSettings]):
-    """Believes only what the device says now: the age of a retained message is unknown."""
+    """A retained message is no reading, since its age is unknown. It is an output's last report."""
 
     Settings = MqttDeviceSettings
 
@@ -105,6 +48,10 @@ class Mqtt(Driver[MqttDeviceSettings]):
                     "echo. Name the topic on which the device reports"
                 )
 
+    @property
+    def pending(self) -> Collection[str]:
+        return [a.name for a in self._outputs() if a.command.state and not self._is_confirmed(a)]
+
     def warnings(self) -> list[str]:
         return [
             *no_watchdog_warning(self.device, f"device {self.device.name}"),
@@ -120,7 +67,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
         self._session = session = Session(self.settings, self.settings.timeout, self._receive)
         self._is_offline = False
         for actuator in self._actuators:
-            actuator.forget()
+            actuator.sent_at = -math.inf  # so that its command is due
         await session.open()
         topics = {
             *self._readers,
@@ -129,6 +76,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
         if self.settings.availability:
             topics.add(self.settings.availability)
         self._refused_topics = await session.subscribe(sorted(topics))
+        await session.round_trip()  # the retained messages must come before the first command
 
     async def read(self) -> Sequence[float]:
         await self._link.round_trip()  # without it, a cut link or a backlog would pass unseen
@@ -144,11 +92,12 @@ class Mqtt(Driver[MqttDeviceSettings]):
     async def write_only(self, values: Sequence[float], wanted: Collection[int]) -> Collection[str]:
         now, settings, has_sent = time.monotonic(), self.settings, False
         for index, actuator in enumerate(self._actuators):
+            actuator.expire(now, settings.timeout)
             command, value = actuator.command, actuator.command.sent(values[index])
             is_due = value != actuator.sent or now - actuator.sent_at >= settings.repeat
             if (index in wanted and (is_due or self.stopping)) or actuator.is_contradicted:
                 self._link.publish(command.topic, command.text(value))
-                actuator.note_sent(value, now, settings.timeout)
+                actuator.note_sent(value, now)
                 has_sent = True
         if has_sent or not self._sources:
             await self._link.round_trip()
@@ -156,6 +105,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
             return ()  # `confirm` judges
         self._check_availability()
         for actuator in self._actuators:
+            actuator.end_old_doubt(now, settings.timeout)
             if now - actuator.waits_since > settings.timeout:
                 self.problems[actuator.name] = self._unconfirmed(actuator)
             else:
@@ -164,13 +114,11 @@ class Mqtt(Driver[MqttDeviceSettings]):
 
     async def confirm(self) -> None:
         """The broker's word is not the device's."""
-        unanswerable = self._unanswerable()
-        asked = [a for a in self._outputs() if a not in unanswerable]
-        await self._until(lambda: all(actuator.is_confirmed for actuator in asked))
-        for actuator in asked:
-            if not actuator.is_confirmed:
+        await self._until(lambda: not self.pending)
+        for actuator in self._outputs():
+            if actuator.name in self.pending:
                 raise DeviceError(f"{actuator.name}: {self._unconfirmed(actuator)}")
-        if unanswerable:
+        if unanswerable := self._unanswerable():
             names = ", ".join(actuator.name for actuator in unanswerable)
             raise DeviceError(f"the broker has the safe values, but {names} has no state topic")
 
@@ -192,6 +140,10 @@ class Mqtt(Driver[MqttDeviceSettings]):
     def _unanswerable(self) -> list[Actuator]:
         return [actuator for actuator in self._outputs() if not actuator.command.state]
 
+    def _is_confirmed(self, actuator: Actuator) -> bool:
+        """An earlier report says nothing of a device that has gone offline."""
+        return actuator.is_confirmed and (actuator.has_answered or not self._is_offline)
+
     def _unconfirmed(self, actuator: Actuator) -> str:
         state = actuator.command.state
         if state and state.topic in self._refused_topics:
@@ -205,9 +157,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
             self._is_offline = state in (False, 0.0) or str(state).lower() in _OFFLINE
             if self._is_offline:
                 self._latest.clear()
-        if message.is_retained:
-            return
-        for name, source in self._readers.get(message.topic, ()):
+        for name, source in () if message.is_retained else self._readers.get(message.topic, ()):
             if (value := source.find(content)) is None:
                 continue
             self._latest[name] = value, message.arrived
@@ -220,11 +170,12 @@ class Mqtt(Driver[MqttDeviceSettings]):
             if command.state and command.state.topic == message.topic:
                 value = command.state.find(content, command.state_words)
                 if value is not None:
-                    actuator.note_report(value, message.arrived)
+                    note = actuator.note_retained if message.is_retained else actuator.note_report
+                    note(value, message.arrived)
 
     def _check_availability(self) -> None:
         if self._is_offline:
-            raise DeviceError(f"{self.settings.availability} says that the device is offline")
+            raise Offline(f"{self.settings.availability} says that the device is offline")
 
     def _value(self, name: str) -> float:
         value, at = self._latest.get(name, (math.nan, -math.inf))

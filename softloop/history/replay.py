@@ -140,10 +140,9 @@ def _write(program: Program, path: str, value: object, result: Replay) -> None:
 def _step(program: Program, layout: StoredLayout, row: list[float]) -> Compared:
     columns = layout.columns
     for output in program.outputs:
-        if column := columns.get(f"{output.name}.write_failed"):
-            output.write_failed = bool(row[column[0]])
-        if column := columns.get(f"{output.name}.answered"):
-            output.answered = bool(row[column[0]])
+        for flag in output.DEVICE_FLAGS:
+            if column := columns.get(f"{output.name}.{flag}"):
+                setattr(output, flag, bool(row[column[0]]))
     for tag in program.inputs:
         if column := columns.get(f"{tag.name}.fresh"):
             tag.out.fresh = bool(row[column[0]])

@@ -42,6 +42,22 @@ def test_an_output_is_scaled_to_raw():
     assert rig.program.step([20.0], 1.0) == [pytest.approx(3276)]
 
 
+def test_after_hold_of_unconfirmed_writes_only_safe_is_sent_until_it_is_confirmed():
+    rig = Rig(pid(kc=1, ti=10), u='source = "loop"\nsafe = 5').step(5, y=40)
+    (output,) = rig.program.outputs
+    output.write_failed = output.unconfirmed = True
+    held = rig.step()["u"]
+    output.unconfirmed = False  # the connection is lost
+    assert rig.step(50)["u"] == held
+    output.unconfirmed = True
+    assert [rig.step()["u"] for _ in range(3)] == [held, 5, 5]
+    output.write_failed = output.unconfirmed = False
+    output.write_pending = True
+    assert rig.step(50)["u"] == 5
+    output.write_pending = False
+    assert rig.step()["u"] == held
+
+
 def test_a_loop_does_not_wind_up_while_its_writes_fail():
     rig = Rig(pid(kc=1, ti=10), u="loop").step(5, y=40)
     rig.program.outputs[0].write_failed = True

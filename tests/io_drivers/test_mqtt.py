@@ -152,7 +152,7 @@ async def test_an_output_fails_while_its_device_does_not_follow(broker):
         await eventually(lambda: heard.on("cmnd/relay/POWER") == ["ON", "ON"])
 
 
-async def test_a_safe_write_counts_only_on_the_devices_own_new_report(broker):
+async def test_the_safe_write_to_an_offline_device_counts_only_on_its_own_new_report(broker):
     broker.publish("stat/relay/RESULT", {"POWER": "OFF"}, "-r")
     broker.publish("lwt", "offline", "-r")
     heard = broker.listen("cmnd/#")

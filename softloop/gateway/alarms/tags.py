@@ -134,9 +134,21 @@ class TagAlarms:
         for name in list(self._suspicions):
             self._weigh(frame, name, causes.get(name), followers, dt)
         return {
-            path: self._consequences(followers.get(path, ()))
-            for path in map(device_path, self._failed_at)
+            device_path(device): self._consequences(followers.get(device_path(device), ()))
+            + self._unconfirmed(frame, device)
+            for device in self._failed_at
         }
+
+    def _unconfirmed(self, frame: Frame, device: str) -> str:
+        """What the alarm of a device that still answers has to say of its outputs."""
+        names = [
+            f'{name} at "{output.address}"'
+            for name, output in self._config.outputs.items()
+            if output.device == device and _value(frame, f"{name}.safe_only")
+        ]
+        if not (names and _is_connected(frame, device)):
+            return ""
+        return f"; it does not confirm writes to {_some(names)}, so only the safe value is sent"
 
     def _cause_of_input(self, frame: Frame, name: str, causes: dict[str, str]) -> str:
         tag, own = self._config.inputs[name], alarm_path(name)
@@ -225,6 +237,8 @@ class TagAlarms:
         subject = f"{name} ({tag.description})" if tag.description else name
         if name in self._config.inputs:
             return f"{subject} {_FAULT_WORDS[str(_value(frame, f'{name}.fault'))]}"
+        if _value(frame, f"{name}.held_off"):
+            return f"{subject} is held off its safe value by an output that it excludes"
         value = f"{_value(frame, name):g} {tag.unit}".strip()
         return f"{subject} stands at its safe value, {value}"
 

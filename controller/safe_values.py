@@ -1,0 +1,38 @@
+"""What a stop may write: an output that is safe when on waits for those that it excludes."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from controller.tags import OutputSettings
+
+Excludes = Mapping[str, Sequence[str]]
+"""By output, the outputs that may not be on together with it. Both of a pair are listed."""
+
+
+class SafeValues:
+    """Shared by the devices of one stop, which tell it what they have confirmed."""
+
+    def __init__(
+        self, outputs: Mapping[str, OutputSettings], excludes: Excludes, are_on: Collection[str]
+    ) -> None:
+        """`are_on` are those that the scan has let on already, so they need not wait again."""
+        self._outputs = outputs
+        # By output that is held at 0, the partners not yet confirmed at 0. An unknown name stays.
+        self.waiting: dict[str, set[str]] = {}
+        for name, output in outputs.items():
+            partners = {
+                partner
+                for partner in excludes.get(name, ())
+                if partner not in outputs or outputs[partner].device
+            }
+            if output.safe and output.device and partners and name not in are_on:
+                self.waiting[name] = partners
+
+    def raw(self, name: str) -> float:
+        output = self._outputs[name]
+        return output.to_raw(0.0 if name in self.waiting else output.safe or 0.0)
+
+    def note_confirmed(self, names: Iterable[str]) -> None:
+        off = {name for name in names if not self._outputs[name].safe}
+        self.waiting = {
+            name: left for name, partners in self.waiting.items() if (left := partners - off)
+        }
