@@ -33,8 +33,7 @@ async def heating(rig):
 async def test_a_unit_that_obeys_without_answering_goes_safe_and_the_loop_resumes(link):
     async with MoodyDevice(link) as peer, scanned(heater_on(peer.keys)) as rig:
         before, unit = await heating(rig), peer.units[1]
-        peer.script = ["late"] * 10_000
-        peer.habits.late_by = 0.3
+        peer.script = ["obeys silently"] * 10_000
         await rig.until(lambda: unit.holding[0] == 0)
         assert (rig["heater.safe_only"], rig["loop.limit"]) == (True, "not in use")
         peer.script.clear()

@@ -178,6 +178,8 @@ class MoodyDevice:
                 unit.busy_until = time.monotonic() + 0.08
         else:
             reply = unit.carry_out(pdu, broken=fate == "sensor_breaks")
+        if fate == "obeys silently":
+            return
         if delay := habits.reply_delay + habits.late_by * (fate == "late"):
             await asyncio.sleep(delay)
         data = frame(number, reply)
