@@ -1,27 +1,31 @@
 """Carries tuning and state from one program into another: on restart, reload and replay."""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from controller.blocks.base import Block
-from controller.blocks.loop import Loop
 from controller.component import Component
-from controller.errors import BadInput, Failure
+from controller.migrations import VERSION, migrated, was_latched
+from controller.outputs import Output
 from controller.points import Refused, Value
 from controller.program import Program
-from controller.state import State
+from controller.state import Restart, State
 
 Tuning = dict[str, dict[str, Value]]
 """By path, for values changed live: {"file": what the file said then, "live": the value}."""
 After = Literal["scan", "stop", "long stop", "cold"]
+# Working state is on disk within 30 s of a capture, and a large program's is taken every 10 s.
+LONGEST_UNRECORDED = 41.0
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     tuning: Tuning = field(default_factory=dict)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def latched_parts(self) -> list[str]:
+        return [name for name, entry in self.parts.items() if was_latched(entry)]
 
 
 def changed_tuning(in_file: Mapping[str, Value], read: Callable[[str], Value]) -> Tuning:
@@ -46,7 +50,9 @@ def is_latched(part: Component) -> bool:
 
 def part_entry(program: Program, name: str, state: State, latched: bool | None) -> State:
     """`latched` is None for a part that cannot latch."""
-    entry = {"identity": program.identities[name], "state": state}
+    entry = {"version": VERSION, "identity": program.identities[name], "state": state}
+    if name in program.commits.cycling:
+        entry["cycling"] = True
     return entry if latched is None else entry | {"latched": latched}
 
 
@@ -56,162 +62,74 @@ def capture(program: Program) -> Checkpoint:
     )
 
 
-def latched_parts(saved: Checkpoint) -> list[str]:
-    return [name for name, entry in saved.parts.items() if _was_latched(entry)]
-
-
-def _was_latched(entry: Mapping[str, Any]) -> bool:
-    if "latched" in entry:
-        return bool(entry["latched"])
-    state = entry.get("state", {})  # release 0.1 did not say
-    return bool(state.get("cause") or state.get("latched", {}).get("active"))
-
-
-def lost_latches(program: Program, saved: Checkpoint) -> list[str]:
-    """The parts that were latched, and that this program cannot hold so."""
-    return [
-        name
-        for name in latched_parts(saved)
-        if name not in program.parts
-        or program.identities[name][0] != saved.parts[name]["identity"][0]
-        # In the state of release 0.1, an interlock that never latched looks the same.
-        or ("latched" in saved.parts[name] and not program.parts[name].latches)
-    ]
-
-
-def freed_outputs(program: Program, saved: Checkpoint) -> dict[str, str]:
-    """The outputs that this program wires around a trip, each with the part that held it."""
-    if not (latched := latched_parts(saved)):
-        return {}
-    freed: dict[str, str] = {}
-    reach, outputs = _reach(program), {output.name for output in program.outputs}
-    for name in latched:
-        if name in program.parts and program.parts[name].latches:
-            left = _driven_before(saved, name) - reach(name)
-            freed |= dict.fromkeys(sorted(left & outputs), name)
-    return freed
-
-
-def newly_in_front(program: Program, saved: Checkpoint, outputs: Collection[str]) -> set[str]:
-    """The latching blocks that act on one of these outputs, and did not before."""
-    reach = _reach(program)
-    return {
-        name
-        for name, block in program.blocks.items()
-        if block.latches and (reach(name) - _driven_before(saved, name)).intersection(outputs)
-    }
-
-
-def _driven_before(saved: Checkpoint, name: str) -> set[str]:
-    def consumers(part: str) -> list[str]:
-        links = saved.parts[part]["identity"][2] if part in saved.parts else ""
-        return [link.partition(".")[0] for link in links.split()]
-
-    return _downstream(name, consumers)
-
-
-def _reach(program: Program) -> Callable[[str], set[str]]:
-    """Gives all that is worked out from a part."""
-    consumers: defaultdict[str, list[str]] = defaultdict(list)
-    for wire in program.wiring.wires:
-        consumers[program.wiring.owners[wire.source]].append(wire.consumer)
-    return lambda name: _downstream(name, consumers.__getitem__)
-
-
-def _downstream(name: str, consumers: Callable[[str], list[str]]) -> set[str]:
-    found, waiting = set[str](), [name]
-    while waiting:
-        new = set(consumers(waiting.pop())) - found
-        found |= new
-        waiting += new
-    return found
-
-
-def check_nothing_is_cut_short(running: Program, edited: Program, saved: Checkpoint) -> None:
-    """Refuse an edit that would end a trip or a profile in passing."""
-    if lost := lost_latches(edited, saved):
-        raise Failure(f"this edit would clear the trip of {', '.join(lost)}: reset it first")
-    for output, name in freed_outputs(edited, saved).items():
-        raise Failure(f"this edit would free {output} from the trip of {name}: reset it first")
-    for name, block in running.blocks.items():
-        if block.is_under_way and type(edited.blocks.get(name)) is not type(block):
-            raise Failure(f"{name} is running: set its state to idle first")
-
-
-def trip_interlocks(program: Program, among: Collection[str]) -> list[str]:
-    """Trip those that latch, for a past that is unknown. Returns their names."""
-    from controller.blocks.interlock import Interlock
-
-    tripped = []
-    for name, block in program.blocks.items():
-        if name in among and isinstance(block, Interlock) and block.latches and not block.cause:
-            block.trip()
-            tripped.append(name)
-    return tripped
-
-
 def adopt(
-    program: Program, saved: Checkpoint, after: After, stopped_for: float = 86400.0
+    program: Program,
+    saved: Checkpoint,
+    after: After,
+    stopped_for: float = 86400.0,
+    unclean: bool = False,
 ) -> list[str]:
     """Load a checkpoint into a fresh program. Returns lines that say what came from where.
 
     After a scan, with the same file, the program goes on exactly as the saved one would have.
     After a stop the devices are at their safe values, and blocks resume from their old outputs.
-    After a long stop only the tuning and each block's `LASTING` state are kept.
-    A cold start keeps that state only of what is latched, and the mode of a latched loop.
+    After a long stop the tuning is kept, and the blocks' retained and committed state.
+    A cold start keeps only blocks with committed state, and the mode of a latched loop.
+    `unclean` says that the saved program ran on after this checkpoint.
     """
+    tuning = saved.tuning
     if after == "cold":
-        parts = {name: saved.parts[name] for name in latched_parts(saved)}
-        modes = {f"{name}.mode" for name in parts} & saved.tuning.keys()
-        saved, after = Checkpoint({path: saved.tuning[path] for path in modes}, parts), "long stop"
-    notes = _adopt_tuning(program, saved.tuning)
-    edited, rewired = set(), set()
+        modes = {f"{name}.mode" for name in saved.latched_parts()}
+        tuning = {path: values for path, values in tuning.items() if path in modes}
+    notes = _adopt_tuning(program, tuning)
+    unrecorded = min(stopped_for, LONGEST_UNRECORDED) if unclean else 0.0
+    edited, rewired = set[str](), set[str]()
     for name, part in program.parts.items():
-        kind, settings, consumers = program.identities[name]
-        old_kind, old_settings, old_consumers = saved.parts.get(name, {}).get("identity", [""] * 3)
+        kind, settings, consumers = identity = program.identities[name]
+        entry = saved.parts.get(name)
+        if entry is None or entry["identity"][0] != kind:
+            edited.add(name)
+            rewired.update(map(part.path, consumers))
+            continue
+        entry = migrated(entry, part, identity)
+        _, old_settings, old_consumers = entry["identity"]
+        rewired.update(part.path(k) for k in consumers if consumers[k] != old_consumers.get(k))
         if settings != old_settings:
             edited.add(name)
-        if kind != old_kind or consumers != old_consumers:
-            rewired.add(name)
-        if kind != old_kind:
-            continue
-        state = saved.parts[name]["state"]
-        if after == "long stop":
-            part.restore({key: state[key] for key in part.LASTING if key in state})
-        elif after == "scan" or isinstance(part, Block):
-            is_edit = after == "scan" and name in edited
-            if is_edit and isinstance(part, Block) and (why := part.objection(state)):
-                raise BadInput(why)
-            part.restore(state)
-            if isinstance(part, Block) and after == "stop":
-                part.restart(stopped_for)
-            elif isinstance(part, Block) and is_edit:
-                part.resume()
+        was_cycling = unclean and entry.get("cycling", False)
+        is_edit = after == "scan" and name in edited
+        restart = Restart("edit" if is_edit else after, stopped_for, unrecorded, was_cycling)
+        if state := _surviving(part, entry["state"], restart):
+            part.restore(state, restart)
     if after == "scan":
         _take_over(program, edited, rewired)
     program.table.refresh()
     return notes
 
 
+def _surviving(part: Component, state: State, restart: Restart) -> State:
+    """A cold start keeps the retained fields that go with committed ones, as a step's time does."""
+    if not restart.is_long:
+        return state if isinstance(part, Block) or not restart.is_stop else {}
+    if restart.after == "cold" and not part.committed:
+        return {}
+    return {key: state[key] for key in (*part.retained, *part.committed) if key in state}
+
+
 def _take_over(program: Program, edited: set[str], rewired: set[str]) -> None:
-    """Work upstream from the outputs, starting each newly connected block where its consumer is."""
-    wiring = program.wiring
-    for part, merges, reports in program.backward:
-        for merge in merges:
+    """Work upstream from the outputs, starting each rewired signal where its consumer is."""
+    for part in reversed(program.order):
+        for merge in program.merges[part.name]:
             merge()
         if isinstance(part, Block):
-            if part.name in rewired and part.name in wiring.links:
-                part.take_over(part.out.use.applied)
-            part.take_over_further_outputs(part.name in rewired)
-            if not isinstance(part, Loop) and (part.name in edited or part.name in rewired):
-                # It cannot absorb the change itself, so whatever drives it must.
-                rewired |= {
-                    wiring.owners[source]
-                    for source, links in wiring.links.items()
-                    if any(key.startswith(f"{part.name}.") for key in links)
-                }
-        for report in reports:
-            report()
+            moved = [signal for key, signal in part.signals.items() if part.path(key) in rewired]
+            for signal in moved:
+                if signal.is_acted_on and not signal.is_measurement:
+                    part.take_over(signal)
+            if (moved or part.name in edited) and not part.ABSORBS_CHANGES:
+                rewired.update(wire.source for wire in program.graph.driven_by(part.name))
+        if isinstance(part, Output) or (isinstance(part, Block) and part.feeds_back):
+            part.feed_back()
 
 
 def _adopt_tuning(program: Program, tuning: Tuning) -> list[str]:

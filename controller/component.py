@@ -1,17 +1,13 @@
 """The base of everything that owns paths: inputs, outputs, blocks, plants and devices."""
 
 from collections.abc import Iterator, Mapping
-from operator import attrgetter
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar
 
 from controller.errors import SettingsError
-from controller.points import Access, Point, Refused, Value
+from controller.points import Access, Point, Priority, Refused, Value
 from controller.settings import Settings
 from controller.signals import Signal
-from controller.state import Stateful
-
-Priority = Literal["low", "high", "critical"]
-PRIORITIES: tuple[Priority, ...] = get_args(Priority)
+from controller.state import Restart, State, Stateful
 
 _ENDS = ("low", "high")
 
@@ -19,31 +15,47 @@ _ENDS = ("low", "high")
 class Alarm(Stateful):
     """An abnormal condition. It stays unacknowledged after it ends, until someone has seen it."""
 
-    STATE = ("active", "acknowledged")
+    STATE = ("active", "acknowledged", "cause")
 
-    def __init__(self, message: str) -> None:
+    def __init__(
+        self, message: str, priority: Priority = "high", causes: tuple[str, ...] = ()
+    ) -> None:
         self.message = message
+        self.priority: Priority = priority
+        self.causes = ("none", *causes) if causes else ()
         self.active = False
         self.acknowledged = True
+        self.cause = ""
 
-    def update(self, active: bool) -> None:
-        if active and not self.active:
+    def update(self, active: bool, cause: str = "") -> None:
+        if active and (not self.active or cause != self.cause):
             self.acknowledged = False
-        self.active = active
+        self.active, self.cause = active, cause if active else ""
+
+    @property
+    def cause_index(self) -> int:
+        return self.causes.index(self.cause) if self.cause in self.causes else 0
 
 
 class Component(Stateful):
     """Has a name, settings and points. A point's key is its path without that name."""
 
     REMOVABLE: ClassVar[tuple[str, ...]] = ()  # optional settings for which 0 means none
-    LASTING: ClassVar[tuple[str, ...]] = ()  # the part of STATE that outlives a long stop
     settings: Any
     latches: tuple[Alarm, ...] = ()  # the alarms that stand for a trip, which no restart may lose
 
     def __init__(self, name: str, settings: Settings | None = None) -> None:
         self.name = name
         self.settings = settings
+        self.retained, self.committed = self.RETAINED, self.COMMITTED  # settings may change these
         self._alarms: dict[str, Alarm] = {}
+
+    def restore(self, state: State, restart: Restart) -> None:
+        """Go on from those fields that have outlived the restart.
+
+        After an edit, raising `BadInput` refuses the reload.
+        """
+        self.load_state(state)
 
     def points(self) -> Iterator[Point]:
         yield from ()
@@ -68,7 +80,7 @@ class Component(Stateful):
             raise Refused("range", "an acknowledgement cannot be taken back")
 
     def tune(self, values: Mapping[str, Value]) -> None:
-        """Change several settings as one."""
+        """Change several settings as one. If none changes, `settings` stays the same object."""
         before = self.settings
         changes: dict[str, Any] = {}
         for key, value in values.items():
@@ -76,15 +88,18 @@ class Component(Stateful):
             if end:
                 pair = list(changes.get(setting) or getattr(before, setting))
                 pair[_ENDS.index(end)] = value
-                changes[setting] = pair
+                changes[setting] = tuple(pair)
             else:
                 changes[setting] = None if value == 0 and setting in self.REMOVABLE else value
+        if all(value == getattr(before, key) for key, value in changes.items()):
+            return
         try:
             self.settings = before.changed(**changes)
             self.configure()
         except (ValueError, ArithmeticError) as error:  # extreme values can defeat a design step
-            self.settings = before
-            self.configure()
+            if self.settings is not before:
+                self.settings = before
+                self.configure()
             joint = "." if isinstance(error, SettingsError) and error.location else ": "
             raise Refused("range", f"{self.name}{joint}{error}") from None
 
@@ -106,19 +121,37 @@ class Component(Stateful):
 
     def signal_point(self, key: str, attribute: str, **details: Any) -> Point:
         """The value and quality of the signal in `attribute`."""
-        signal: Signal = getattr(self, attribute)
+        signal: Signal = follow(self, f"{attribute}.value")[0]
         defaults: dict[str, Any] = {"unit": signal.unit, "range": signal.range}
         defaults["kind"] = "bool" if signal.is_bool else "number"
         return Point(
             self.path(key), f"{attribute}.value", f"{attribute}.good", **defaults | details
         )
 
-    def alarm_points(self, key: str, attribute: str) -> Iterator[Point]:
-        """The two points of the alarm in `attribute`."""
-        alarm: Alarm = attrgetter(attribute)(self)
+    def alarm_points(self, key: str, attribute: str, cause: str = "") -> Iterator[Point]:
+        """The points of the alarm in `attribute`. `cause` is the key of a choice that says why."""
+        alarm: Alarm = follow(self, f"{attribute}.active")[0]
         seen = f"{key}.acknowledged" if key else "acknowledged"
+        cause = f"{key}.cause" if alarm.causes else cause
         self._alarms[seen] = alarm
         yield self.point(
-            key, f"{attribute}.active", kind="bool", alarm=True, description=alarm.message
+            key,
+            f"{attribute}.active",
+            kind="bool",
+            alarm=True,
+            description=alarm.message,
+            priority=alarm.priority,
+            cause=cause and self.path(cause),
+            is_trip=alarm in self.latches,
         )
         yield self.point(seen, f"{attribute}.acknowledged", kind="bool", access="operator")
+        if alarm.causes:
+            yield self.point(cause, f"{attribute}.cause_index", kind="choice", choices=alarm.causes)
+
+
+def follow(holder: Any, attribute: str) -> tuple[Any, str]:
+    """The object and the name at the end of a dotted attribute, which may lead through dicts."""
+    *way, name = attribute.split(".")
+    for step in way:
+        holder = holder[step] if isinstance(holder, dict) else getattr(holder, step)
+    return holder, name

@@ -7,9 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any
-
-from pydantic import PlainValidator
+from typing import Any
 
 from controller.errors import BadInput, did_you_mean
 from controller.settings import as_number
@@ -96,9 +94,6 @@ def parse_expression(text: object) -> Expression:
     term = builder.build(tree, 0)
     required = tuple(name for name in builder.names if name not in builder.tested)
     return Expression(text, _is_bool(tree), tuple(builder.names), required, term)
-
-
-ExpressionText = Annotated[Expression, PlainValidator(parse_expression)]
 
 
 class _Builder:

@@ -118,9 +118,9 @@ class LinearSystem(Stateful):
         line = {"times": self._times[first + 1 : -1], "values": self._values[first:]}
         return super().state() | line | {"model": self._identity}
 
-    def restore(self, state: State) -> None:
+    def load_state(self, state: State) -> None:
         if self.matches(state):
-            super().restore(state)
+            super().load_state(state)
             self._times, self._values = [-_NEVER, *state["times"], _NEVER], list(state["values"])
             self.set_delay(self._delay / NANOSECONDS)
 

@@ -3,11 +3,10 @@
 import struct
 import sys
 from collections.abc import Iterable
-from operator import attrgetter
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from controller.component import Component
+from controller.component import Component, follow
 from controller.errors import did_you_mean
 from controller.points import Point, Refused, Value
 
@@ -38,8 +37,7 @@ class PointTable:
         live: dict[tuple[int, str], int] = {}
 
         def slot(component: Component, attribute: str) -> int:
-            way, _, name = attribute.rpartition(".")
-            holder = attrgetter(way)(component) if way else component
+            holder, name = follow(component, attribute)
             if (id(holder), name) not in live:
                 live[id(holder), name] = len(self._names)
                 self._holders.append(holder)
@@ -79,12 +77,27 @@ class PointTable:
         point = self.point(path)
         owner, key = self._owners[path]
         if point.attribute:
-            return point.decode(float(attrgetter(point.attribute)(owner)))
+            return point.decode(float(self._live(self.slots[path].value)))
         return owner.read(key)
 
     def is_good(self, path: str) -> bool:
-        quality = self.point(path).quality
-        return not quality or bool(attrgetter(quality)(self._owners[path][0]))
+        return bool(self._live(self.slots[self.point(path).path].quality))
+
+    def _live(self, slot: int) -> float:
+        value: float = getattr(self._holders[slot], self._names[slot])
+        return value
+
+    def fingerprint(self, path: str, value: object) -> object:
+        """Equal before and after a write that only repeats what holds. None if it cannot be one.
+
+        It takes the owner's whole state, since a path may show something else than was last
+        written, and an action such as a reset shows nothing.
+        """
+        point = self.points.get(path)
+        if point is None or (point.kind != "bool" and self.read(path) != value):
+            return None
+        owner = self._owners[path][0]
+        return self.read(path), owner.settings, owner.state()
 
     def write(self, path: str, value: object) -> Value:
         """Check a value and store it. Returns the value it replaced, or raises `Refused`."""

@@ -1,7 +1,7 @@
 """A point is what a path names: a value that can be read, and perhaps written."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from controller.durations import parse_duration, parse_number
 from controller.errors import BadInput, did_you_mean
@@ -10,6 +10,8 @@ from controller.settings import as_number
 Value = float | bool | str
 Reason = Literal["unknown", "read_only", "type", "range", "state", "denied", "unavailable"]
 Access = Literal["read", "operator", "engineer"]
+Priority = Literal["low", "high", "critical"]
+PRIORITIES: tuple[Priority, ...] = get_args(Priority)
 
 _SWITCH_WORDS = {"true": True, "on": True, "1": True, "false": False, "off": False, "0": False}
 
@@ -40,6 +42,10 @@ class Point:
     description: str = ""
     retained: bool = False  # tuning, which outlives any stop
     alarm: bool = False  # true while active; "<path>.acknowledged" goes with it
+    priority: Priority = "high"  # of an alarm
+    cause: str = ""  # the path that says why an alarm is active
+    is_trip: bool = False  # the alarm ends only by a reset
+    is_event: bool = False  # the history lists each change
 
     def decode(self, number: float) -> Value:
         if self.kind == "choice":

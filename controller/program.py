@@ -2,72 +2,64 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from controller.blocks import BLOCKS
-from controller.blocks.base import Block, BlockSettings
-from controller.blocks.loop import Loop
-from controller.component import Component
-from controller.driver import DeviceSettings
+from controller.blocks.base import Block
+from controller.commits import Commits
+from controller.component import Component, follow
 from controller.errors import SettingsError, did_you_mean
+from controller.graph import Graph, path_of
 from controller.outputs import Output
 from controller.point_table import PointTable
 from controller.points import Point, Value
-from controller.signals import FREE, HUGE, Link, Signal
-from controller.tags import Input, InputSettings, OutputSettings, SensorInput, input_of
+from controller.signals import FORCED, FREE, HUGE, Link, Signal
+from controller.tags import Input, SensorInput, input_of
 from controller.wiring import Wiring
 
-
-@dataclass(frozen=True)
-class ProgramSettings:
-    period: float
-    inputs: Mapping[str, InputSettings]
-    outputs: Mapping[str, OutputSettings]
-    blocks: Mapping[str, BlockSettings]
-    folder: Path  # where users' own blocks are looked for
-    devices: Mapping[str, DeviceSettings]
-
-
-class Backward(NamedTuple):
-    part: Component
-    merges: Sequence[Callable[[], None]]
-    reports: Sequence[Callable[[], None]]
+Step = Callable[[float], object]
 
 
 class Program:
     """Pure: it is given readings and a time step, and `run` and `simulate` share it."""
 
-    def __init__(self, settings: ProgramSettings, beside: Iterable[Component] = ()) -> None:
-        """`beside` are further components whose points share the table."""
-        self.wiring = wiring = Wiring(settings.period, settings.folder, settings.inputs)
-        self.inputs: list[Input] = []
-        self.outputs: list[Output] = []
-        self.blocks: dict[str, Block] = {}
-        self._build(settings)
-        self.parts: dict[str, Input | Output | Block] = {
-            **{tag.name: tag for tag in self.inputs},
-            **self.blocks,
-            **{tag.name: tag for tag in self.outputs},
-        }
-        taps = self._tap_other_paths()
-        self.order = [self.parts[name] for name in wiring.order(list(self.parts))]
-        self._connect()
-        self._forward: list[Callable[[float], object]] = []
-        for part in self.order:
-            if isinstance(part, Block | Output | SensorInput):
-                self._forward.append(part.step)
-            self._forward += taps.get(part.name, [])
-        self.backward = self._plan_backward()
-        self._backward = [step for part in self.backward for step in (*part.merges, *part.reports)]
-        self._find_safe_outputs()
+    def __init__(
+        self,
+        graph: Graph,
+        period: float,
+        folder: Path,
+        device_waits: Mapping[str, float],
+        beside: Iterable[Component] = (),
+    ) -> None:
+        """`device_waits` is how long writes can fail before a device acts by itself.
+
+        `beside` are further components whose points share the table.
+        """
+        self.graph, self.wiring = graph, Wiring(graph, period, folder)
+        self.inputs = [input_of(name, tag, self.wiring) for name, tag in graph.inputs.items()]
+        self.blocks = {name: self._block(name) for name in graph.blocks}
+        self.outputs = [self._output(name, device_waits) for name in graph.outputs]
+        parts: list[Input | Output | Block] = [*self.inputs, *self.blocks.values(), *self.outputs]
+        self.parts = {part.name: part for part in parts}
+        self.order = [self.parts[name] for name in graph.order]
+        outputs = {output.name: output for output in self.outputs}
+        for name, others in graph.excludes.items():
+            outputs[name].excluded = [outputs[other] for other in others]
+        commanding = (name for name, block in self.blocks.items() if block.commands)
+        for name in graph.measurements(commanding):
+            self.wiring.signals[name].is_measurement = True
+        self._forward = self._plan_forward()
+        self.merges = self._connect_links()
+        self._backward = self._plan_backward()
+        self._find_values_at_a_stop()
         for part in (*self.order, *reversed(self.order)):
             if isinstance(part, Block):
                 part.describe()
         self.identities = {name: self._identity(part) for name, part in self.parts.items()}
+        self.commits = Commits(self.blocks.values())
+        self.must_be_stored = False  # the last step has changed committed state
         self.table = PointTable([*self.parts.values(), *beside])
         self.file_tuning = {
             path: self.table.read(path)
@@ -83,128 +75,120 @@ class Program:
             step(dt)
         for feed_back in self._backward:
             feed_back()
+        self.must_be_stored = self.commits.step(dt)
         return [tag.raw for tag in self.outputs]
 
     def apply(self, path: str, value: object) -> Value | None:
-        """Write a path and return its old value; or, with a table as value, command a loop."""
-        block = self.blocks.get(path)
-        if isinstance(value, dict) and isinstance(block, Loop):
-            block.command(value)
+        """Write a path and return its old value; or, with a table as value, command a block."""
+        if isinstance(value, dict) and path in self.blocks:
+            self.blocks[path].command(value)
             return None
         return self.table.write(path, value)
 
-    def _identity(self, part: Component) -> list[str]:
-        """Its kind, its settings and who drives what with it: what a reload compares."""
+    def _block(self, name: str) -> Block:
+        settings = self.graph.blocks[name]
+        try:
+            block = BLOCKS[settings.type](name, settings, self.wiring)
+            block.configure()
+        except SettingsError as error:
+            raise SettingsError(("blocks", name, *error.location), error.cause) from None
+        return block
+
+    def _output(self, name: str, device_waits: Mapping[str, float]) -> Output:
+        wiring, settings = self.wiring, self.graph.outputs[name]
+        signal = wiring.signals[name]
+        source = wiring.link(f"{name}.source", settings.source, like=signal)
+        waits = device_waits.get(settings.device or "", HUGE)
+        return Output(name, settings, signal, source, wiring.period, waits)
+
+    def _identity(self, part: Component) -> list[Any]:
+        """Its kind, its settings, and who drives what with each signal: what a reload compares."""
         kind = part.settings.type if isinstance(part, Block) else type(part).__name__
         given = [
             (key, value) for key, value in part.settings if key in part.settings.model_fields_set
         ]
-        digest = f"{zlib.crc32(repr(sorted(given)).encode()):08x}"
-        return [kind, digest, " ".join(sorted(self.wiring.links.get(part.name, ())))]
+        consumers = {
+            key: " ".join(sorted(w.end for w in self.graph.reports.get(part.path(key), ())))
+            for key in (part.signals if isinstance(part, Block) else [""])
+        }
+        return [kind, f"{zlib.crc32(repr(sorted(given)).encode()):08x}", consumers]
 
-    def _build(self, settings: ProgramSettings) -> None:
-        wiring = self.wiring
-        for name, given in settings.inputs.items():
-            wiring.begin("inputs", name)
-            self.inputs.append(input_of(name, given, wiring))
-        for name, block in settings.blocks.items():
-            wiring.begin("blocks", name)
-            try:
-                self.blocks[name] = BLOCKS[block.type](name, block, wiring)
-                self.blocks[name].configure()
-            except SettingsError as error:
-                raise SettingsError(("blocks", name, *error.location), error.cause) from None
-        for name, output in settings.outputs.items():
-            wiring.begin("outputs", name)
-            signal = wiring.produce(name)
-            source = wiring.drive(output.source, "source", like=signal)
-            device = settings.devices.get(output.device or "")
-            waits = device.watchdog - device.timeout if device and device.watchdog else HUGE
-            self.outputs.append(Output(name, output, signal, source, settings.period, waits))
+    def _plan_forward(self) -> list[Step]:
+        steps: list[Step] = []
+        for part in self.order:
+            if isinstance(part, Block | Output | SensorInput):
+                steps.append(part.step)
+            if isinstance(part, Block):
+                steps += self._off_steps(part)
+            steps += self._taps(part)
+        return steps
 
-    def _tap_other_paths(self) -> dict[str, list[Callable[[float], None]]]:
+    def _off_steps(self, block: Block) -> Iterable[Step]:
+        """Only where off can come, so that a file without it pays nothing."""
+        for key, signal in block.signals.items():
+            path = path_of(block.name, key)
+            if path in self.graph.may_be_off and self.graph.produced[path].off == "passes":
+                yield partial(_pass_off, block, signal)
+
+    def _taps(self, part: Component) -> Iterable[Step]:
         """Let any numeric path serve as a signal, by copying it after its owner has run."""
-        wiring = self.wiring
-        taps: dict[str, list[Callable[[float], None]]] = {}
-        for wire in wiring.wires:
-            if wire.source in wiring.owners:
-                continue
-            owner = self.parts.get(wire.source.partition(".")[0])
-            points = {point.path: point for point in owner.points()} if owner else {}
-            if owner is None or wire.source not in points:
-                hint = did_you_mean(wire.source, points or wiring.owners)
-                raise SettingsError(wire.location, f'no signal named "{wire.source}".{hint}')
-            point, signal = points[wire.source], wiring.signals[wire.source]
-            if point.kind == "choice":
-                raise SettingsError(wire.location, f'"{wire.source}" is text, not a number')
-            if point.attribute == "out.value":
-                # "loop.output" is the loop's own signal, so limits must flow back to it.
-                wiring.aliases[wire.source] = owner.name
-                if wire.source in wiring.links:
-                    wiring.links[owner.name] |= wiring.links.pop(wire.source)
-            signal.unit, signal.range = point.unit, point.range
-            signal.is_bool = point.kind == "bool"
-            wiring.owners[wire.source] = owner.name
-            taps.setdefault(owner.name, []).append(_tap(owner, point, signal))
-        return taps
+        graph = self.graph
+        wires = {
+            wire.source: wire
+            for wire in reversed(graph.wires_from[part.name])
+            if wire.source != part.name and wire.source not in graph.produced
+        }
+        points = {point.path: point for point in part.points()} if wires else {}
+        for source, wire in wires.items():
+            if source not in points:
+                hint = did_you_mean(source, points)
+                raise SettingsError(wire.location, f'no signal named "{source}".{hint}')
+            if points[source].kind == "choice":
+                raise SettingsError(wire.location, f'"{source}" is text, not a number')
+            yield _tap(part, points[source], self.wiring.signals[source])
 
-    def _connect(self) -> None:
-        """Let each block finish its wiring, knowing which signals come from a controller."""
-        wiring = self.wiring
-        wiring.trace([part.name for part in self.order])
-        for block in (part for part in self.order if isinstance(part, Block)):
-            wiring.begin("blocks", block.name)
-            block.connect()
-            if block.CONTROLS or any(map(wiring.is_controlled, wiring.driven_by[block.name])):
-                wiring.controlled.update(wiring.produced_by[block.name])
+    def _connect_links(self) -> dict[str, list[Callable[[], None]]]:
+        """Returns, by part, what gathers the reports on each signal that has several consumers."""
+        merges: dict[str, list[Callable[[], None]]] = {name: [] for name in self.parts}
+        for source, wires in self.graph.reports.items():
+            signal, links = self.wiring.signals[source], [self.wiring.links[w.end] for w in wires]
+            signal.use = links[0]
+            if len(links) > 1:
+                signal.use = Link(signal, links[0].like)
+                merges[self.graph.owner(source)].append(partial(signal.use.merge, links))
+        return merges
 
-    def _find_safe_outputs(self) -> None:
+    def _plan_backward(self) -> list[Callable[[], None]]:
+        steps = []
+        for part in reversed(self.order):
+            steps += self.merges[part.name]
+            if isinstance(part, Output) or (isinstance(part, Block) and part.feeds_back):
+                steps.append(part.feed_back)
+        return steps
+
+    def _find_values_at_a_stop(self) -> None:
         """Pass the outputs' safe values backward once, and then forget that it was done."""
         for feed_back in self._backward:
             feed_back()
-        for block in self.blocks.values():
-            block.note_safe_values()
-        for path, links in self.wiring.links.items():
-            for link in (*links.values(), self.wiring.signals[path].use):
-                link.report(FREE, 0.0)
-
-    def _plan_backward(self) -> list[Backward]:
-        """For each part, last first: gather its consumers' reports, then pass them on."""
-        wiring = self.wiring
-        produced: dict[str, list[str]] = {}
-        for path in wiring.links:
-            produced.setdefault(wiring.owners[path], []).append(path)
-        # A filter that only feeds a trend has no say in whether its source is limited.
-        acting: set[str] = set()
-        plan = []
-        for part in reversed(self.order):
-            merges = []
-            for path in produced.get(part.name, ()):
-                signal, by_consumer = wiring.signals[path], wiring.links.pop(path)
-                links = {
-                    k: link for k, link in by_consumer.items() if k.partition(".")[0] in acting
-                }
-                if not links:
-                    continue
-                acting.add(part.name)
-                wiring.links[path], signal.use = links, next(iter(links.values()))
-                if len(links) > 1:
-                    signal.use = Link(signal, signal.use.like)
-                    merges.append(partial(signal.use.merge, list(links.values())))
-            if isinstance(part, Output | Loop):
-                acting.add(part.name)
-            feeds_back = isinstance(part, Output) or (isinstance(part, Block) and part.feeds_back)
-            plan.append(Backward(part, merges, [part.feed_back] if feeds_back else []))  # type: ignore[union-attr]
-        return plan
+        for signal in self.wiring.signals.values():
+            if signal.use.status & FORCED:
+                signal.at_stop = signal.use.applied
+        for link in (*self.wiring.links.values(), *(s.use for s in self.wiring.signals.values())):
+            link.report(FREE, 0.0)
 
 
-def _tap(owner: Component, point: Point, signal: Signal) -> Callable[[float], None]:
+def _pass_off(block: Block, signal: Signal, dt: float) -> None:
+    signal.set_off(block.passes_off(signal))
+
+
+def _tap(owner: Component, point: Point, signal: Signal) -> Step:
+    signal.unit, signal.range, signal.is_bool = point.unit, point.range, point.kind == "bool"
     key = point.path[len(owner.name) + 1 :]
-    value = attrgetter(point.attribute) if point.attribute else lambda _: owner.read(key)
-    good = attrgetter(point.quality) if point.quality else lambda _: True
+    value = partial(getattr, *follow(owner, point.attribute)) if point.attribute else None
+    good = partial(getattr, *follow(owner, point.quality)) if point.quality else None
 
     def copy(dt: float) -> None:
-        signal.set(float(value(owner)))
-        signal.good = signal.good and good(owner)
+        signal.set(float(value() if value else owner.read(key)))
+        signal.good = signal.good and (not good or good())
 
     return copy

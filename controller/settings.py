@@ -122,12 +122,6 @@ def as_name(name: str) -> str:
     return name
 
 
-def _source(value: object) -> float | str:
-    if isinstance(value, str) and not re.match(r"\s*[-+.\d]", value):
-        return value
-    return float(value) if isinstance(value, bool) else as_number(value)
-
-
 def _pair(value: object) -> tuple[float, float]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise BadInput(f"expected two numbers such as [0, 100], not {value!r:.60}")
@@ -162,8 +156,6 @@ Duration = Annotated[Seconds, Field(ge=0)]
 PositiveDuration = Annotated[Seconds, Field(ge=1e-6)]
 Pair = Annotated[tuple[float, float], PlainValidator(_pair)]
 Range = Annotated[Pair, AfterValidator(_rising)]
-Source = Annotated[float | str, PlainValidator(_source)]
-"""A constant, or the name of a signal."""
 TimeUnit = Annotated[str, AfterValidator(unit_symbol)]
 Model = Annotated[TransferFunction, PlainValidator(_model)]
 """Model text. Declare a `time_unit` key above it to let the table set its unit."""

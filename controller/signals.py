@@ -29,7 +29,6 @@ LIMIT_TEXTS = ("none", "high", "low", "held", "not in use")
 class Signal(Stateful):
     """A finite value and whether it can be trusted. A bad signal keeps its last value."""
 
-    __slots__ = ("fresh", "good", "is_bool", "is_off", "range", "unit", "use", "value")
     STATE = ("value", "good")
 
     def __init__(self, value: float = 0.0, good: bool = False) -> None:
@@ -37,9 +36,9 @@ class Signal(Stateful):
         self.good = good
         self.fresh = True  # false for an input that only repeats its last sample in this scan
         self.is_bool = False
-        self.is_off: bool | None = (
-            None  # a setpoint's order to stop controlling; None if it has none
-        )
+        self.is_off = False  # the order to stop controlling: an output takes its safe value
+        self.is_measurement = False  # so back-calculation must not change it
+        self.at_stop: float | None = None  # its readback while the outputs are safe, if known
         self.unit = ""
         self.range: tuple[float, float] | None = None
         self.use: Link = _NoConsumer(self)
@@ -49,6 +48,29 @@ class Signal(Stateful):
         self.good = -HUGE <= value <= HUGE
         if self.good:
             self.value = value
+
+    def set_off(self, is_off: bool) -> None:
+        """While it is off, whoever only reads it sees what is applied, or 0 if nothing is."""
+        self.is_off = is_off
+        if is_off and self.use.status & UNUSED:
+            self.set(self.use.applied)
+        elif is_off and not self.is_acted_on:
+            self.set(0.0)
+
+    @property
+    def is_acted_on(self) -> bool:
+        return not isinstance(self.use, _NoConsumer)
+
+    def readback(self) -> float | None:
+        """The value to track while something else decides. A measurement never has one."""
+        return self.use.applied if self.use.status & UNUSED and not self.is_measurement else None
+
+    def readback_after_stop(self) -> float | None:
+        """Where the consumer stands, for a ramp to start from. None until that is known."""
+        if self.at_stop is not None:
+            return self.at_stop
+        like = self.use.like  # of a loop, its measurement
+        return self.value if like is None else like.value if like.good else None
 
 
 class Link:

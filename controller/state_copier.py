@@ -17,7 +17,7 @@ class Reshaped(Exception):
 
 class Copy:
     def __init__(self, values: list[Any], finished: list[Any]) -> None:
-        self.values = values  # the attributes that `STATE` names
+        self.values = values  # the attributes that `FIELDS` names
         self._packed = marshal.dumps(finished)  # a part may hand out its own lists
 
     @cached_property
@@ -78,9 +78,9 @@ class StateCopier:
         if type(holder).state is not Stateful.state:
             return self._finished(holder, holder.state)
         place = _Place(holder, len(self._names), {})
-        self._holders += [holder] * len(holder.STATE)
-        self._names += map(sys.intern, holder.STATE)
-        for name in holder.STATE:
+        self._holders += [holder] * len(holder.FIELDS)
+        self._names += map(sys.intern, holder.FIELDS)
+        for name in holder.FIELDS:
             value = getattr(holder, name)
             if isinstance(value, Stateful):
                 place.inner[name] = self._place(value)
@@ -100,7 +100,7 @@ def _saved_attribute(holder: Stateful, name: str) -> Any:
 def _read(copy: Copy, place: _Place | _Finished) -> Any:
     if isinstance(place, _Finished):
         return copy.finished[place.at]
-    names = place.holder.STATE
+    names = place.holder.FIELDS
     state = dict(zip(names, copy.values[place.first : place.first + len(names)], strict=True))
     for name, value in state.items():
         if name in place.inner:

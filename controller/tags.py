@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from controller.component import Component, Priority
-from controller.errors import SettingsError, did_you_mean
-from controller.points import Point
+from controller.component import Component
+from controller.errors import SettingsError
+from controller.points import Point, Priority
+from controller.references import DrivenName
 from controller.sensors.settings import SensorSettings
 from controller.settings import (
     Duration,
@@ -157,7 +158,7 @@ class InputSettings(WatchedSettings):
 
 
 class OutputSettings(WatchedSettings):
-    source: str
+    source: DrivenName
     safe: NumberOrSwitch | None = None
     hold: Duration = 2.0
     write: Literal["always", "on_change"] = "always"
@@ -236,17 +237,11 @@ class Input(TagComponent):
 class SensorInput(Input):
     """An input with a curve. It is judged in data-flow order, so after its cold junction."""
 
-    STATE = (*Input.STATE, "last_raw")
+    STATE = ("last_raw",)
 
     def __init__(self, name: str, settings: InputSettings, wiring: Wiring) -> None:
-        super().__init__(name, settings, wiring.produce(name))
-        source = settings.cold_junction_input
-        if source is not None and source not in wiring.measurements:
-            raise SettingsError(
-                ("inputs", name, "sensor", "cold_junction"),
-                f'no input named "{source}".{did_you_mean(source, wiring.measurements)}',
-            )
-        junction = self._junction = wiring.observe(source or 0.0, "sensor", "cold_junction")
+        super().__init__(name, settings, wiring.signal(name))
+        junction = self._junction = wiring.signal(settings.cold_junction_input or 0.0)
         curve = settings.curve()
         self._scale = lambda raw: curve.to_value(raw, junction.value if junction.good else math.nan)
         self._reading = self.last_raw = math.nan
@@ -268,4 +263,4 @@ class SensorInput(Input):
 def input_of(name: str, settings: InputSettings, wiring: Wiring) -> Input:
     if settings.sensor:
         return SensorInput(name, settings, wiring)
-    return Input(name, settings, wiring.produce(name))
+    return Input(name, settings, wiring.signal(name))

@@ -2,22 +2,23 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Annotated
 
 from pydantic import PlainValidator, ValidationInfo
 
 from controller import user_code
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import NUMBER, Block, BlockSettings, SignalKind
 from controller.blocks.fade import Fade
 from controller.component import Alarm
 from controller.errors import BadInput, Failure, SettingsError
 from controller.linear_system import check_delay
 from controller.points import Point, Value
+from controller.references import Reference
 from controller.settings import Duration
 from controller.signals import HUGE, Signal
-from controller.state import State
+from controller.state import Restart, State
 from controller.wiring import Wiring
 from plant_emulator.plants import PLANTS, build_plants
 from plant_emulator.plants.base import Inlet, Plant, PlantSettings
@@ -41,12 +42,19 @@ class PlantBlockSettings(BlockSettings):
     plant: Annotated[PlantSettings, PlainValidator(_plant_settings)]
     transfer_time: Duration = 5.0
 
+    def references(self) -> list[Reference]:
+        feeds = self.plant.feeds.items()
+        return [Reference(("plant", *key), name) for key, weights in feeds for name in weights]
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        return dict.fromkeys(("", *self.plant.outlets("")), NUMBER)
+
 
 class PlantBlock(Block):
     """Its outputs are the plant's readings, with their noise and faults."""
 
     Settings = PlantBlockSettings
-    STATE = (*Block.STATE, "alarm")
+    STATE = ("alarm",)
     settings: PlantBlockSettings
 
     def __init__(self, name: str, settings: PlantBlockSettings, wiring: Wiring) -> None:
@@ -60,17 +68,15 @@ class PlantBlock(Block):
             raise SettingsError(("plant", *error.location[2:]), error.cause) from None
         self.plant = self.plants[name]
         check_delay(self.plant.line.model, wiring.period, "plant", "model")
-        self.signals = {name: self.out}
+        self.readings = self.further | {name: self.out}
         for key, plant in self.plants.items():
             plant.name = name if key == name else self.path(key)
-            if key != name:
-                self.signals[key] = wiring.produce(plant.name)
-            self.signals[key].unit = self.signals[key].unit or plant.settings.unit
+            self.readings[key].unit = self.readings[key].unit or plant.settings.unit
         self.fades = {key: Fade() for key in self.plants}
         self.alarm = Alarm(f"the plant {name} cannot be stepped")
         self._feeds: list[tuple[Inlet | Plant, list[tuple[Signal, float]]]] = [
-            (taker, [(wiring.observe(s, "plant", *key), w) for s, w in weights.items()])
-            for taker, key, weights in self.plant.feeds()
+            (taker, [(wiring.signal(s), w) for s, w in weights.items()])
+            for taker, _, weights in self.plant.feeds()
         ]
         self._has_run = self._is_settled = False
         self._is_hollow = not user_code.current_code().may_run
@@ -82,12 +88,12 @@ class PlantBlock(Block):
     def step(self, dt: float) -> None:
         inputs = [signal for _, feeds in self._feeds for signal, _ in feeds]
         if not (all(signal.good for signal in inputs) and self._advance(dt)):
-            for signal in self.signals.values():
+            for signal in self.readings.values():
                 signal.good = False
             return
         for key, plant in self.plants.items():
             self.fades[key].apply(
-                self.signals[key], plant.measure(), self.settings.transfer_time, dt
+                self.readings[key], plant.measure(), self.settings.transfer_time, dt
             )
 
     def _advance(self, dt: float) -> bool:
@@ -108,22 +114,18 @@ class PlantBlock(Block):
         self.alarm.update(False)
         return True
 
-    def resume(self) -> None:
-        for fade in self.fades.values():
-            fade.armed = self._has_run
-
     def state(self) -> State:
         if self._is_hollow or not abs(self.plant.output) <= HUGE:
             return super().state()
         parts = {
-            key: [part.state() for part in (plant, self.signals[key], self.fades[key])]
+            key: [part.state() for part in (plant, self.readings[key], self.fades[key])]
             for key, plant in self.plants.items()
         }
         kind = self.settings.plant.type
         return super().state() | {"kind": kind, "has_run": self._has_run, "parts": parts}
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
         if self._is_hollow or "parts" not in state:
             return
         parts, self._has_run = state["parts"], state["has_run"]
@@ -131,13 +133,13 @@ class PlantBlock(Block):
         goes_on = is_same_kind and self.plant.fits(parts[self.name][0])
         for key in self.plants.keys() & parts.keys():
             plant, signal, fade = parts[key]
-            self.signals[key].restore(signal)
-            self.fades[key].restore(fade)
-            self.fades[key].armed |= self._has_run and not goes_on
+            self.readings[key].load_state(signal)
+            self.fades[key].load_state(fade)
+            self.fades[key].armed |= self._has_run and (restart.after != "scan" or not goes_on)
             if goes_on:
-                self.plants[key].restore(plant)
+                self.plants[key].load_state(plant)
             elif is_same_kind:
-                self.plants[key].restore_settings(plant)
+                self.plants[key].load_settings(plant)
         self._is_settled = self._has_run and goes_on
         if self._has_run and not goes_on:
             log.warning(
@@ -157,12 +159,9 @@ class PlantBlock(Block):
         yield from super().points()
         yield from self.alarm_points("error", "alarm")
         for key, plant in self.plants.items():
-            # A point names an attribute, and the space keeps these apart from all others.
-            setattr(self, f"plant {key}", plant)
-            setattr(self, f"signal {key}", self.signals[key])
             if plant is not self.plant:
-                yield self.signal_point(key, f"signal {key}")
+                yield self.signal_point(key, f"further.{key}")
             for point in plant.points():
                 if point.path != plant.name:
-                    attribute = point.attribute and f"plant {key}.{point.attribute}"
+                    attribute = point.attribute and f"plants.{key}.{point.attribute}"
                     yield replace(point, attribute=attribute)

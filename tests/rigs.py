@@ -32,7 +32,7 @@ class Rig:
         return [self.step(**dict(zip(series, row, strict=True)))[path] for row in rows]
 
     def good(self, name):
-        return self.program.wiring.signals[name].good
+        return self.program.wiring.signal(name).good
 
     def __getitem__(self, path):
         return self.program.table.read(path)

@@ -1,15 +1,16 @@
 """High, low, deviation and bad-signal alarms on one signal."""
 
-from collections.abc import Iterator
-from typing import Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import Block, BlockSettings
-from controller.component import Alarm, Priority
+from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
+from controller.component import Alarm
 from controller.errors import SettingsError
-from controller.points import Point
-from controller.settings import Duration, NotNegative, Number, Positive, Source, Switch
+from controller.points import Point, Priority
+from controller.references import Source, Wired
+from controller.settings import Duration, NotNegative, Number, Positive, Switch
 from controller.wiring import Wiring
 
 CONDITIONS = ("none", "high", "low", "deviation", "bad")
@@ -17,11 +18,11 @@ _NONE, _HIGH, _LOW, _DEVIATION, _BAD = range(5)
 
 
 class AlarmSettings(BlockSettings):
-    input: str
+    input: Annotated[str, Wired(is_condition=True)]
     high: Number | None = None
     low: Number | None = None
     deviation: Positive | None = None
-    setpoint: Source | None = None
+    setpoint: Annotated[Source, Wired(is_condition=True)] | None = None
     bad: Switch = False
     deadband: NotNegative = 0.0
     delay: Duration = 0.0
@@ -39,19 +40,22 @@ class AlarmSettings(BlockSettings):
             raise SettingsError(("deadband",), "this must be below deviation, or it never clears")
         return self
 
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": SWITCH}
+
 
 class ProcessAlarm(Block):
     """True once a condition has held for `delay`, until the signal is back by `deadband`."""
 
     Settings = AlarmSettings
-    STATE = (*Block.STATE, "alarm", "condition", "suspected", "suspected_for")
+    STATE = ("alarm", "condition", "suspected", "suspected_for")
     settings: AlarmSettings
 
     def __init__(self, name: str, settings: AlarmSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.input, self.setpoint = self.observed("input"), self.observed("setpoint")
-        self.out.is_bool = True
-        self.alarm = Alarm(settings.description or f"{settings.input} is outside its alarm limits")
+        message = settings.description or f"{settings.input} is outside its alarm limits"
+        self.alarm = Alarm(message, settings.priority)
         self.condition = self.suspected = _NONE
         self.suspected_for = 0.0
 
@@ -86,7 +90,7 @@ class ProcessAlarm(Block):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield from self.alarm_points("", "alarm")
+        yield from self.alarm_points("", "alarm", cause="condition")
         yield self.point("condition", kind="choice", choices=CONDITIONS)
         for key in ("high", "low", "deviation", "deadband"):
             if getattr(self.settings, key) is not None:

@@ -1,21 +1,63 @@
-"""What every block has: one main output, a forward step, and perhaps a backward one."""
+"""What every block declares in its settings, and what the program asks of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from controller.component import Component
-from controller.points import Point
+from controller.graph import Graph
+from controller.points import Point, Refused
+from controller.references import Reference, references_in
 from controller.settings import Settings, Text
-from controller.signals import FORCED, Link, Signal
-from controller.state import State
+from controller.signals import Link, Signal
 from controller.wiring import Wiring
 
 
+class SignalKind(NamedTuple):
+    is_switch: bool = False
+    off: Literal["passes", "never", "begins"] = "passes"
+
+
+NUMBER, SWITCH = SignalKind(), SignalKind(is_switch=True)
+
+
+class LoopDescription(NamedTuple):
+    """A measurement that is held at a setpoint. It has the paths NAME.pv and NAME.setpoint."""
+
+    name: str
+    pv: str
+    setpoint: float | str
+    output: str  # the path of the output that does most for it
+    kind: Literal["continuous", "on_off", "multivariable"] = "continuous"
+
+
 class BlockSettings(Settings):
+    """A block's table, and all that can be said of the block without building it."""
+
+    CONTROLS: ClassVar[bool] = False  # it needs to know what became of its output
+    EXCLUSIVE: ClassVar[tuple[str, str] | None] = None  # two signals that are never on together
+
     type: str
     description: Text = ""
     unit: Text = ""
+
+    def references(self) -> list[Reference]:
+        return references_in(self)
+
+    def chooses_to_drive(self, graph: Graph) -> tuple[str, str] | None:
+        """The key and signal for back-calculation, where the keys' types leave that open."""
+        return None
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        """Its signals by key. The main one, which bears the block's name, has an empty key."""
+        return {"": NUMBER}
+
+    def aliases(self) -> Mapping[str, str]:
+        """Further keys for signals that it produces."""
+        return {}
+
+    def loops(self, name: str) -> Iterator[LoopDescription]:
+        yield from ()
 
     def warnings(self, period: float) -> Iterator[tuple[str, str]]:
         """Doubtful settings, each as a key and a sentence."""
@@ -27,15 +69,20 @@ class Block(Component, ABC):
 
     Settings: ClassVar[type[BlockSettings]]
     STATE: ClassVar[tuple[str, ...]] = ("out",)
-    CONTROLS: ClassVar[bool] = False  # it needs to know what became of its output
+    ABSORBS_CHANGES: ClassVar[bool] = False  # else what drives it must make an edit bumpless
 
     def __init__(self, name: str, settings: Any, wiring: Wiring) -> None:
         super().__init__(name, settings)
         self.wiring = wiring
-        self.out = wiring.produce(name)
+        self.signals = {key: wiring.signal(self.path(key)) for key in settings.produces()}
+        for key, kind in settings.produces().items():
+            self.signals[key].is_bool = kind.is_switch
+        self.out = self.signals[""]
         self.out.unit = settings.unit
+        self.further = {key: signal for key, signal in self.signals.items() if key}
+        self.commands: bool = settings.CONTROLS  # so its signals are no measurements
         self.feeds_back = False
-        self.safe_output: float | None = None  # what the outputs' safe values amount to, if known
+        self._driving: list[Signal] = []
         self._constants: dict[str, Signal] = {}
 
     @abstractmethod
@@ -45,64 +92,50 @@ class Block(Component, ABC):
     def feed_back(self) -> None:
         """Tell the driven inputs what became of them. It may only depend on saved state."""
 
-    def connect(self) -> None:
-        """Finish the wiring, now that all blocks exist and those upstream have finished theirs."""
+    def passes_off(self, signal: Signal) -> bool:
+        """After a step, whether this signal of the block is off."""
+        return all(source.is_off for source in self._driving)
 
     def describe(self) -> None:
         """Take a unit and range from the neighbours. Runs once downstream, once upstream."""
 
-    def note_safe_values(self) -> None:
-        """The outputs' safe values have just been passed backward."""
-        if self.out.use.status & FORCED:
-            self.safe_output = self.out.use.applied
-
-    def resume(self) -> None:
-        """The state was restored, but time has passed or settings differ: go on from `out`."""
-
-    def restart(self, stopped_for: float) -> None:
-        """The state was restored, after the outputs stood safe for at most this long."""
-        self.resume()
+    def take_over(self, signal: Signal) -> None:
+        """After a reload it is new to its consumer: start at `signal.use.applied` if possible."""
 
     @property
     def is_under_way(self) -> bool:
         """In the middle of a plan, which no reload may cut short."""
         return False
 
-    def objection(self, state: State) -> str:
-        """Why the block cannot go on from this state after an edit; empty if it can."""
-        return ""
-
-    def take_over(self, value: float) -> None:
-        """The block is new to its consumer, which stands at `value`: start there if possible."""
-
-    def take_over_further_outputs(self, is_rewired: bool) -> None:
-        """After a reload, do the same for each signal beside `out` that is new to its consumer."""
-
-    def standing(self) -> float | None:
-        """After a stop, where the consumer stands, for a ramp to start from. None until known."""
-        if self.safe_output is not None:
-            return self.safe_output
-        like = self.out.use.like  # of a loop, its measurement
-        return self.out.value if like is None else like.value if like.good else None
+    def command(self, order: Mapping[str, Any]) -> None:
+        """Start or stop a test."""
+        raise Refused("type", f"{self.name} cannot be tested")
 
     def observed(self, key: str) -> Signal:
         """The signal that a setting names. If it is a number, that number can be tuned live."""
         source = getattr(self.settings, key)
-        signal = self.wiring.observe(0.0 if source is None else source, key)
+        signal = self.wiring.signal(0.0 if source is None else source)
         if isinstance(source, float):
             self._constants[key] = signal
         return signal
 
-    def driven(self, key: str, like: Signal | None = None) -> Link:
-        """The signal that a setting names, for a block that passes limits back to it."""
+    def driven(self, key: str, like: Signal | None = None, source: str | float = "") -> Link:
+        """The same for back-calculation. A key within a table or list needs its `source` too."""
+        source = getattr(self.settings, key) if source == "" else source
+        link = self.wiring.link(self.path(key), source, like)
         self.feeds_back = True
-        return self.wiring.drive(getattr(self.settings, key), key, like=like)
+        self._driving.append(link.signal)
+        return link
 
     def inherit(self, signal: Signal | None) -> None:
         """Give `out` the unit and range of a signal of the same kind, where it has none."""
         if signal is not None:
             self.out.unit = self.out.unit or signal.unit
             self.out.range = self.out.range or signal.range
+
+    def free_key(self, key: str) -> str:
+        """The key of an alarm, which gives way to a signal that the file has named so."""
+        return self.free_key(f"{key}_alarm") if key in self.further else key
 
     def configure(self) -> None:
         for key, signal in self._constants.items():
@@ -111,3 +144,6 @@ class Block(Component, ABC):
     def points(self) -> Iterator[Point]:
         yield self.signal_point("", "out", description=self.settings.description)
         yield from (self.parameter(key, "operator") for key in self._constants)
+
+    def further_points(self) -> Iterator[Point]:
+        return (self.signal_point(key, f"further.{key}") for key in self.further)

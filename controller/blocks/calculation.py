@@ -1,62 +1,23 @@
-"""A value that an operator sets, and a value worked out from others."""
+"""A value worked out from others."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import Block, BlockSettings
-from controller.blocks.conduit import Conduit
+from controller.blocks.base import Block, BlockSettings, SignalKind
 from controller.errors import SettingsError
-from controller.expression import ExpressionText
-from controller.points import Point, Value
-from controller.settings import NumberOrSwitch, Range, Switch
+from controller.graph import Graph
+from controller.references import Formula
+from controller.settings import Range
 from controller.signals import FORCED, FREE, HIGH, LOW, UNUSED, Signal, through_gain
 from controller.wiring import Wiring
 
 _PROBES = (1e-6, 1e-2, 1.0, 1e3)  # relative to the input
 
 
-class ConstantSettings(BlockSettings):
-    value: NumberOrSwitch
-    range: Range | None = None
-    switch: Switch = False
-
-    @model_validator(mode="before")
-    @classmethod
-    def _note_switch(cls, table: object) -> object:
-        is_switch = isinstance(table, dict) and isinstance(table.get("value"), bool)
-        return {"switch": True, **table} if is_switch and isinstance(table, dict) else table
-
-    @model_validator(mode="after")
-    def _check_range(self) -> Self:
-        if self.range and not self.range[0] <= self.value <= self.range[1]:
-            raise SettingsError(("value",), f"{self.value:g} is outside the range")
-        return self
-
-
-class Constant(Block):
-    Settings = ConstantSettings
-
-    def configure(self) -> None:
-        self.out.is_bool, self.out.range = self.settings.switch, self.settings.range
-
-    def step(self, dt: float) -> None:
-        self.out.set(self.settings.value)
-
-    def read(self, key: str) -> Value:
-        return bool(self.settings.value) if self.settings.switch else float(self.settings.value)
-
-    def points(self) -> Iterator[Point]:
-        yield from super().points()
-        kind = "bool" if self.settings.switch else "number"
-        yield self.parameter(
-            "value", "operator", kind=kind, unit=self.out.unit, range=self.out.range
-        )
-
-
 class CalculationSettings(BlockSettings):
-    expression: ExpressionText
+    expression: Formula
     range: Range | None = None
     drives: str | None = None
 
@@ -66,8 +27,25 @@ class CalculationSettings(BlockSettings):
             raise SettingsError(("drives",), "this must be a signal of the expression")
         return self
 
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": SignalKind(self.expression.is_bool)}
 
-class Calculation(Conduit):
+    def chooses_to_drive(self, graph: Graph) -> tuple[str, str] | None:
+        """The only signal that is no input, or else the only one that comes from a controller."""
+        names, is_bool = self.expression.names, self.expression.is_bool
+        computed = [name for name in names if name not in graph.inputs and not is_bool]
+        controlled = [
+            name
+            for name in names
+            if graph.is_controlled(name) and (graph.is_switch(name) or not is_bool)
+        ]
+        for candidates in ([self.drives] if self.drives else [], computed, controlled):
+            if len(candidates) == 1:
+                return "expression", candidates[0]
+        return None
+
+
+class Calculation(Block):
     """Passes limits back to one of its signals, by the local slope."""
 
     Settings = CalculationSettings
@@ -75,30 +53,14 @@ class Calculation(Conduit):
 
     def __init__(self, name: str, settings: CalculationSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        expression = settings.expression
-        self.out.is_bool, self.out.range = expression.is_bool, settings.range
-        self.signals = {name: wiring.observe(name, "expression") for name in expression.names}
-        computed = [name for name in expression.names if name not in wiring.measurements]
-        obvious = computed[0] if len(computed) == 1 and not expression.is_bool else None
-        self._drive(settings.drives or obvious or "")
-
-    def connect(self) -> None:
-        """Of several signals, limits go back to the only one that comes from a controller."""
-        controlled = [
-            name
-            for name, signal in self.signals.items()
-            if self.wiring.is_controlled(name) and (signal.is_bool or not self.out.is_bool)
-        ]
-        if not self._driven and len(controlled) == 1:
-            self._drive(controlled[0])
-        super().connect()
-
-    def _drive(self, name: str) -> None:
-        self._driven, self.feeds_back = name, bool(name)
-        self.link = self.wiring.drive(name or 0.0, "expression")
+        self.out.range = settings.range
+        self.operands = {name: wiring.signal(name) for name in settings.expression.names}
+        if chosen := settings.chooses_to_drive(wiring.graph):
+            self._driven = chosen[1]
+            self.link = self.driven("expression", source=self._driven)
 
     def step(self, dt: float) -> None:
-        self.out.set(self.settings.expression.value(self.signals))
+        self.out.set(self.settings.expression.value(self.operands))
 
     def feed_back(self) -> None:
         if self.link.signal.is_bool:
@@ -122,7 +84,7 @@ class Calculation(Conduit):
             self.link.report(use.status or status, float(use.applied != 0))
 
     def _at(self, x: float) -> float:
-        return self.settings.expression.value(self.signals | {self._driven: Signal(x, good=True)})
+        return self.settings.expression.value(self.operands | {self._driven: Signal(x, good=True)})
 
     def _slope(self, x: float, here: float, direction: float) -> float:
         """To the nearest probe that gives another value, or 0 if all is flat that way."""

@@ -1,26 +1,26 @@
 """Blocks with memory: lead-lag, filter, and the value of the scan before."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Self
+from collections.abc import Iterator
+from typing import Annotated, Self
 
 from pydantic import model_validator
 
 from controller.blocks.base import Block, BlockSettings
-from controller.blocks.conduit import Conduit
 from controller.blocks.fade import Fade
 from controller.errors import SettingsError
 from controller.linear_system import LinearSystem, check_delay
-from controller.points import Point, Value
+from controller.points import Point
+from controller.references import DrivenName, Wired
 from controller.settings import Duration, Number, Positive
-from controller.signals import GLITCH, HIGH, LOW, UNUSED, through_gain
-from controller.state import State
+from controller.signals import GLITCH, HIGH, LOW, UNUSED, Signal, through_gain
+from controller.state import Restart, State
 from controller.transfer_function import TransferFunction
 from controller.wiring import Wiring
 
 
 class LeadLagSettings(BlockSettings):
-    input: str
+    input: DrivenName
     gain: Number = 1.0
     lead: Duration = 0.0
     lag: Duration = 0.0
@@ -35,11 +35,11 @@ class LeadLagSettings(BlockSettings):
         return self
 
 
-class LeadLag(Conduit):
+class LeadLag(Block):
     """gain (lead s + 1) / (lag s + 1) exp(-delay s) (input - rest_input), starting at rest."""
 
     Settings = LeadLagSettings
-    STATE = (*Block.STATE, "origin", "last", "lagged", "fade")
+    STATE = ("origin", "last", "lagged", "fade", "line")
     settings: LeadLagSettings
 
     def __init__(self, name: str, settings: LeadLagSettings, wiring: Wiring) -> None:
@@ -50,10 +50,6 @@ class LeadLag(Conduit):
         self.fade = Fade()
         self.origin: float | None = None
         self.last = self.lagged = 0.0
-
-    def configure(self) -> None:
-        check_delay(self.line.model.with_delay(self.settings.delay), self.wiring.period, "delay")
-        self.line.set_delay(self.settings.delay)
 
     def step(self, dt: float) -> None:
         settings, source = self.settings, self.input.signal
@@ -78,20 +74,15 @@ class LeadLag(Conduit):
             applied = use.applied / gain + self.settings.rest_input
         self.input.report(through_gain(use.status, gain), applied)
 
-    def tune(self, values: Mapping[str, Value]) -> None:
-        super().tune(values)
-        self.resume()
-
-    def resume(self) -> None:
+    def configure(self) -> None:
+        check_delay(self.line.model.with_delay(self.settings.delay), self.wiring.period, "delay")
+        self.line.set_delay(self.settings.delay)
         self.fade.armed = self.origin is not None
 
-    def state(self) -> State:
-        return super().state() | {"line": self.line.state()}
-
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        if "line" in state:
-            self.line.restore(state["line"])
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        if restart.after != "scan":
+            self.fade.armed = self.origin is not None
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
@@ -101,16 +92,16 @@ class LeadLag(Conduit):
 
 
 class FilterSettings(BlockSettings):
-    input: str
+    input: DrivenName
     lag: Duration = 0.0
     rate_limit: Positive | None = None
 
 
-class Filter(Conduit):
+class Filter(Block):
     """A first-order low-pass with an optional rate limit. It starts at its first input."""
 
     Settings = FilterSettings
-    STATE = (*Block.STATE, "started", "resuming", "restarting", "away_for", "limit")
+    STATE = ("started", "resuming", "restarting", "away_for", "limit")
     REMOVABLE = ("rate_limit",)
 
     def __init__(self, name: str, settings: FilterSettings, wiring: Wiring) -> None:
@@ -130,15 +121,15 @@ class Filter(Conduit):
         if not source.good:
             self.away_for += dt
             return
-        if self.away_for > GLITCH and self.settings.lag and self.name not in self.wiring.links:
+        if self.away_for > GLITCH and self.settings.lag and not out.is_acted_on:
             # It measures, and what it measures has moved on meanwhile.
             out.value += (source.value - out.value) * _share(self.away_for, self.settings.lag)
         self.away_for = 0.0
         if not self.started:
             out.value, self.started = source.value, True
-        elif out.use.status & UNUSED and self._steers and not self.resuming:
-            out.value = out.use.applied
-        if self.restarting and (standing := self.standing()) is not None:
+        elif not self.resuming and (readback := out.readback()) is not None:
+            out.value = readback
+        if self.restarting and (standing := out.readback_after_stop()) is not None:
             out.value, self.restarting = standing, False
         self.resuming = False
         move = (source.value - out.value) * _share(dt, self.settings.lag)
@@ -146,25 +137,21 @@ class Filter(Conduit):
         self.limit = HIGH if move > reach else LOW if move < -reach else 0
         out.value += min(max(move, -reach), reach)
 
-    @property
-    def _steers(self) -> bool:
-        """A filter on a measurement must go on measuring, whatever its consumer does."""
-        return self.settings.input not in self.wiring.measurements
-
     def feed_back(self) -> None:
         use = self.out.use
         status = use.status if use.status & UNUSED else use.status | self.limit
         self.input.report(status, use.applied if status else self.input.signal.value)
 
-    def resume(self) -> None:
-        self.resuming = True
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        self.resuming |= restart.after != "scan"
+        if restart.is_stop:
+            self.restarting = bool(self.settings.rate_limit)
+            self.away_for += restart.stopped_for
+        self.restarting &= not self.out.is_measurement
 
-    def restart(self, stopped_for: float) -> None:
-        self.resuming, self.restarting = True, bool(self.settings.rate_limit and self._steers)
-        self.away_for += stopped_for
-
-    def take_over(self, value: float) -> None:
-        self.out.value, self.started = value, True
+    def take_over(self, signal: Signal) -> None:
+        self.out.value, self.started = signal.use.applied, True
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
@@ -173,7 +160,7 @@ class Filter(Conduit):
 
 
 class PreviousSettings(BlockSettings):
-    input: str
+    input: Annotated[str, Wired(same_scan=False)]
     initial_output: Number = 0.0
 
 
@@ -185,11 +172,11 @@ class Previous(Block):
     """
 
     Settings = PreviousSettings
-    STATE = (*Block.STATE, "kept")
+    STATE = ("kept",)
 
     def __init__(self, name: str, settings: PreviousSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.input = wiring.observe(settings.input, "input", same_scan=False)
+        self.input = self.observed("input")
         self.feeds_back = True
         self.kept = settings.initial_output
 

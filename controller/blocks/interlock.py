@@ -7,12 +7,12 @@ from typing import Annotated
 from pydantic import Field
 
 from controller.blocks.base import Block, BlockSettings
-from controller.component import Alarm, Priority
-from controller.expression import ExpressionText
-from controller.points import Point, Refused, Value
-from controller.settings import Duration, Name, NumberOrSwitch, Source, Switch
-from controller.signals import FORCED, KEPT, UNSENT, UNUSED
-from controller.state import State
+from controller.component import Alarm
+from controller.points import Point, Priority, Refused, Value
+from controller.references import Condition, DrivenSource, Wired
+from controller.settings import Duration, Name, NumberOrSwitch, Switch
+from controller.signals import FORCED, KEPT, UNSENT, UNUSED, Signal
+from controller.state import Restart, State
 from controller.ticks import lasted
 from controller.wiring import Wiring
 
@@ -20,13 +20,13 @@ _REMOVED, _UNKNOWN_PAST = "a removed condition", "unknown"
 
 
 class InterlockSettings(BlockSettings):
-    input: Source
+    input: DrivenSource
     force: NumberOrSwitch
-    when: Annotated[dict[Name, ExpressionText], Field(min_length=1, max_length=64)]
+    when: Annotated[dict[Name, Condition], Field(min_length=1, max_length=64)]
     latch: Switch = True
     delay: Duration = 0.0
     hold: Duration = 2.0
-    reset_signal: str | None = None
+    reset_signal: Annotated[str, Wired(is_condition=True)] | None = None
     keep_integral: Switch = False
     priority: Priority = "critical"
 
@@ -39,16 +39,8 @@ class Interlock(Block):
     """
 
     Settings = InterlockSettings
-    LASTING = ("cause", "alarm")
-    STATE = (
-        *Block.STATE,
-        *LASTING,
-        "true_for",
-        "unknown_for",
-        "is_armed",
-        "reset_was_on",
-        "forcing",
-    )
+    STATE = ("true_for", "unknown_for", "is_armed", "reset_was_on", "forcing")
+    COMMITTED = ("cause", "alarm")
     settings: InterlockSettings
     reset = False  # what the path reads as: it acts when written
 
@@ -56,17 +48,19 @@ class Interlock(Block):
         super().__init__(name, settings, wiring)
         self.input = self.driven("input", like=self.out)
         self.reset_signal = self.observed("reset_signal")
-        self.signals = {
-            name: wiring.observe(name, "when", cause)
-            for cause, condition in settings.when.items()
-            for name in condition.names
+        self.operands = {
+            name: wiring.signal(name) for test in settings.when.values() for name in test.names
         }
-        self.alarm = Alarm(settings.description or f"interlock {name} has tripped")
-        self.latches = (self.alarm,) if settings.latch else ()
+        message = settings.description or f"interlock {name} has tripped"
+        self.alarm = Alarm(message, settings.priority)
+        if settings.latch:
+            self.latches = (self.alarm,)
+        else:
+            self.retained, self.committed = self.committed, ()
         bad = map(_bad_signal_in, settings.when)
         self.choices = ("none", *settings.when, _REMOVED, _UNKNOWN_PAST, *bad)
         self.cause = ""
-        self.true_for = [-1.0] * len(settings.when)
+        self.true_for = dict.fromkeys(settings.when, -1.0)  # negative while it is false
         self.unknown_for = 0.0
         self.is_armed = self.forcing = False
         self.reset_was_on = True  # a button that is stuck resets nothing
@@ -88,17 +82,15 @@ class Interlock(Block):
 
     def step(self, dt: float) -> None:
         settings, source = self.settings, self.input.signal
-        values = {cause: test.value(self.signals) for cause, test in settings.when.items()}
+        values = {cause: test.value(self.operands) for cause, test in settings.when.items()}
         unknown = [cause for cause, value in values.items() if math.isnan(value)]
         self.is_armed = self.is_armed or not unknown
         self.unknown_for = lasted(self.unknown_for, dt, self.wiring.period) if unknown else 0.0
-        self.true_for = [
-            since if math.isnan(value) else -1.0 if not value else since + dt if since >= 0 else 0.0
-            for since, value in zip(self.true_for, values.values(), strict=True)
-        ]
-        causes = [
-            c for c, t in zip(values, self.true_for, strict=True) if t + 1e-9 >= settings.delay
-        ]
+        for cause, value in values.items():
+            if not math.isnan(value):
+                since = self.true_for[cause]
+                self.true_for[cause] = -1.0 if not value else since + dt if since >= 0 else 0.0
+        causes = [c for c, since in self.true_for.items() if since + 1e-9 >= settings.delay]
         if self.is_armed and self.unknown_for > settings.hold:
             causes += map(_bad_signal_in, unknown)
         pressed = self.reset_signal.good and self.reset_signal.value != 0
@@ -114,7 +106,7 @@ class Interlock(Block):
 
     @property
     def _is_clear(self) -> bool:
-        return self.is_armed and not self.unknown_for and max(self.true_for) < 0
+        return self.is_armed and not self.unknown_for and max(self.true_for.values()) < 0
 
     def feed_back(self) -> None:
         use = self.out.use
@@ -124,13 +116,13 @@ class Interlock(Block):
         else:
             self.input.report(use.status, use.applied)
 
-    def resume(self) -> None:
-        self.is_armed = False
+    def passes_off(self, signal: Signal) -> bool:
+        return self.input.signal.is_off and not self.forcing
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        if len(self.true_for) != len(self.settings.when):
-            self.true_for = [-1.0] * len(self.settings.when)
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        self.is_armed &= restart.after == "scan"
+        self.reset_was_on |= restart.is_stop
 
     def write(self, key: str, value: Value) -> None:
         if key != "reset":
@@ -144,7 +136,7 @@ class Interlock(Block):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield from self.alarm_points("tripped", "alarm")
+        yield from self.alarm_points("tripped", "alarm", cause="first_cause")
         yield self.point("first_cause", kind="choice", choices=self.choices)
         yield self.point("reset", kind="bool", access="operator")
 

@@ -1,38 +1,71 @@
 """The timers, latches, edges and counters of IEC 61131-3. Any value but 0 is true."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
+from controller.blocks.operator_inputs import FirstWritten
 from controller.errors import SettingsError
-from controller.points import Point
-from controller.settings import Duration, Number, Source
+from controller.points import Point, Value
+from controller.references import (
+    Source,
+)
+from controller.settings import Duration, Number, Switch
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 
+class _LogicSettings(BlockSettings):
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": SWITCH}
+
+
 class _Logic(Block):
+    """An edge counts only if the input was seen on both sides of it, or at a cold start."""
+
     INPUTS: ClassVar[tuple[str, ...]] = ("input",)
-    STATE: ClassVar[tuple[str, ...]] = (*Block.STATE, "before")
+    STATE: ClassVar[tuple[str, ...]] = ("q", "first_written")
+    RETAINED = ("before",)
 
     def __init__(self, name: str, settings: BlockSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.out.is_bool = True
-        self.inputs = [self.observed(key) for key in self.INPUTS]
-        self.before = [False] * len(self.inputs)
+        self.inputs = {key: self.observed(key) for key in self.INPUTS}
+        self.first_written = FirstWritten(self._constants)
+        sources = {key: getattr(settings, key) for key in self.INPUTS}
+        # By key and signal, so that wiring in another signal is no edge. None if it is not known.
+        self.before: dict[str, bool | None] = {
+            f"{key} {source}" if isinstance(source, str) else key: False
+            for key, source in sources.items()
+        }
+        self.q = False
 
     def step(self, dt: float) -> None:
-        self.out.good = all(signal.good for signal in self.inputs)
+        values = [self.first_written.take(key, each.value) for key, each in self.inputs.items()]
+        self.out.good = all(signal.good for signal in self.inputs.values())
         if self.out.good:
-            now = [signal.value != 0 for signal in self.inputs]
-            self.out.value, self.before = float(self.decide(now, dt)), now
+            now = [value != 0 for value in values]
+            seen = zip(self.before.values(), now, strict=True)
+            self.q = self.decide(now, [is_on if was is None else was for was, is_on in seen], dt)
+            self.out.value, self.before = float(self.q), dict(zip(self.before, now, strict=True))
 
-    def decide(self, now: list[bool], dt: float) -> bool:
+    def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
         raise NotImplementedError
 
+    def write(self, key: str, value: Value) -> None:
+        before = self.read(key)
+        super().write(key, value)
+        self.first_written.note(key, before, value)
 
-class TimerSettings(BlockSettings):
+    def restore(self, state: State, restart: Restart) -> None:
+        self.before = dict.fromkeys(self.before)
+        if restart.is_stop:
+            state = state | {"first_written": None}
+        super().restore(state | {"before": {}} if restart.unrecorded else state, restart)
+
+
+class TimerSettings(_LogicSettings):
     input: Source
     preset: Duration
 
@@ -41,12 +74,17 @@ class Timer(_Logic):
     """`ton` delays a rise, `tof` a fall, and `tp` gives a pulse that cannot be retriggered."""
 
     Settings = TimerSettings
-    STATE = (*_Logic.STATE, "elapsed")
-    elapsed = 0.0
+    STATE = ("elapsed",)
 
-    def decide(self, now: list[bool], dt: float) -> bool:
-        (on,), (was_on,), kind, preset = now, self.before, self.settings.type, self.settings.preset
-        q = bool(self.out.value)
+    def __init__(self, name: str, settings: TimerSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.elapsed = 0.0
+        if settings.type == "tp":  # so that what began the pulse is stored too
+            self.committed = ("q",)
+
+    def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
+        (on,), (was_on,), kind, preset = now, before, self.settings.type, self.settings.preset
+        q = self.q
         is_timing = {"ton": on and was_on, "tof": not (on or was_on) and q, "tp": q}[kind]
         if is_timing:
             self.elapsed = min(self.elapsed + dt, preset)
@@ -59,15 +97,23 @@ class Timer(_Logic):
             return on or (q and not is_over)
         return (q or (on and not was_on)) and not is_over
 
+    def restore(self, state: State, restart: Restart) -> None:
+        if restart.after == "cold":
+            return
+        super().restore(state, restart)
+        if (restart.is_long or restart.unrecorded) and self.settings.type != "ton":
+            self.q, self.out.value = False, 0.0  # it may have run out unseen
+
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield self.parameter("preset", unit="s")
         yield self.point("elapsed", unit="s")
 
 
-class LatchSettings(BlockSettings):
+class LatchSettings(_LogicSettings):
     set: Source
     reset: Source
+    retain: Switch = False
 
 
 class Latch(_Logic):
@@ -76,30 +122,35 @@ class Latch(_Logic):
     Settings = LatchSettings
     INPUTS = ("set", "reset")
 
-    def decide(self, now: list[bool], dt: float) -> bool:
-        (sets, resets), q = now, bool(self.out.value)
+    def __init__(self, name: str, settings: LatchSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.retained += ("q",) if settings.retain else ()
+
+    def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
+        (sets, resets), q = now, self.q
         if self.settings.type == "sr":
             return sets or (q and not resets)
         return (sets or q) and not resets
 
 
-class EdgeSettings(BlockSettings):
+class EdgeSettings(_LogicSettings):
     input: Source
 
 
 class Edge(_Logic):
     Settings = EdgeSettings
 
-    def decide(self, now: list[bool], dt: float) -> bool:
-        return now != self.before and now[0] == (self.settings.type == "r_trig")
+    def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
+        return now != before and now[0] == (self.settings.type == "r_trig")
 
 
-class CounterSettings(BlockSettings):
+class CounterSettings(_LogicSettings):
     up: Source | None = None
     down: Source | None = None
     reset: Source | None = None
     load: Source | None = None
     preset: Annotated[Number, Field(ge=0, multiple_of=1)]
+    retain: Switch = False
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
@@ -115,11 +166,21 @@ class Counter(_Logic):
 
     Settings = CounterSettings
     INPUTS = ("up", "down", "reset", "load")
-    STATE = (*_Logic.STATE, "count")
-    count = 0
+    STATE = ("count",)
 
-    def decide(self, now: list[bool], dt: float) -> bool:
-        up, down = (now[index] and not self.before[index] for index in (0, 1))
+    def __init__(self, name: str, settings: CounterSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.count = 0
+        self.retained += ("count",) if settings.retain else ()
+
+    def write(self, key: str, value: Value) -> None:
+        if key == "count":
+            self.count = int(value)
+        else:
+            super().write(key, value)
+
+    def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
+        up, down = (now[index] and not before[index] for index in (0, 1))
         preset = int(self.settings.preset)
         self.count = 0 if now[2] else preset if now[3] else self.count + up - down
         return self.count <= 0 if self.settings.type == "ctd" else self.count >= preset
@@ -127,4 +188,4 @@ class Counter(_Logic):
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield self.parameter("preset", kind="integer")
-        yield self.point("count", kind="integer")
+        yield self.point("count", kind="integer", access="engineer")

@@ -11,8 +11,9 @@ from controller.blocks.loops.settings import LoopSettings
 from controller.points import Point, Refused, Value
 from controller.signals import (
     LIMIT_TEXTS,
+    Signal,
 )
-from controller.state import State
+from controller.state import Restart, State
 
 __all__ = ["Loop", "LoopSettings"]
 
@@ -22,19 +23,32 @@ RESUME_WITHIN = 60.0  # without good inputs by then, the restored output is out 
 class Loop(LoopCore):
     """The base of the controllers. None of this runs in the middle of a scan."""
 
-    def resume(self) -> None:
-        self._end_test()
-        self.note(Event.EDITED)
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        self.tracking = self.tracking and self.track is not None
+        self.taken_away = self.taken_away and bool(self.latches)
+        self.is_off &= self._has_options
+        if restart.is_long and self.latched.active:
+            self._start_at(self.out.value if self.out.at_stop is None else self.out.at_stop)
+            self.start = Start.INTERRUPTED
+        if self.taken_away or self.latched.active:
+            self._latch()
+        self._enter(self.mode)
+        if restart.after == "edit":
+            self._end_test()
+            self.note(Event.EDITED)
+        elif restart.after == "stop":
+            self._end_test()
+            if self.mode is Mode.MANUAL and self.start is Start.CHOSEN:
+                self.manual_is_new = True  # it stays a chosen output, as a forced one stays forced
+            self.note(Event.STOPPED)
+            self.interrupted_for += restart.stopped_for
+            self.resume_for = RESUME_WITHIN
 
-    def restart(self, stopped_for: float) -> None:
-        self._end_test()
-        if self.mode is Mode.MANUAL and self.start is Start.CHOSEN:
-            self.manual_is_new = True  # it stays a chosen output, as a forced one stays forced
-        self.note(Event.STOPPED)
-        self.interrupted_for += stopped_for
-        self.resume_for = RESUME_WITHIN
+    def take_over(self, signal: Signal) -> None:
+        self._start_at(signal.use.applied)
 
-    def take_over(self, value: float) -> None:
+    def _start_at(self, value: float) -> None:
         if self.start is Start.COLD:
             self.ramp_restarts = True
             if self.pv.good:  # which is where its outer loop takes over in turn
@@ -44,17 +58,6 @@ class Loop(LoopCore):
             return
         self.manual = self.out.value = self.clamp(value)
         self.note(Event.CHOSEN)
-
-    def restore(self, state: State) -> None:
-        super().restore({"start": state.get("pending", self.start), **state})  # as 0.1 named it
-        self.tracking = self.tracking and self.track is not None
-        self.taken_away = self.taken_away and bool(self.latches)
-        if self.start is Start.COLD and self.latched.active:  # after a long stop
-            self.take_over(self.out.value if self.safe_output is None else self.safe_output)
-            self.start = Start.INTERRUPTED
-        if self.taken_away or self.latched.active:
-            self._latch()
-        self._enter(self.mode)
 
     def _end_test(self) -> None:
         if self.experiment.running:
@@ -82,11 +85,14 @@ class Loop(LoopCore):
         self._enter(self.mode)
 
     def write(self, key: str, value: Value) -> None:
+        before = self.mode, self.manual, self.local.value, self.settings
         if key == "output":
             if self.mode is not Mode.MANUAL:
                 raise Refused("state", f"{self.name}.output can be written only in manual")
             check_within(self.path(key), float(value), self.settings.limits)
-            self.manual, self.manual_is_new, self.taken_away = float(value), True, False
+            is_settled = self.start is Start.CHOSEN or self.not_in_use
+            if value != self.manual or self.taken_away or not is_settled:
+                self.manual, self.manual_is_new, self.taken_away = float(value), True, False
         elif key == "mode":
             self._switch(self._mode_named(value))
         elif key == "setpoint":
@@ -99,7 +105,8 @@ class Loop(LoopCore):
             self.tune({key: value})
         else:
             super().write(key, value)
-        self.experiment.abort("aborted: operator")
+        if before != (self.mode, self.manual, self.local.value, self.settings):
+            self.experiment.abort("aborted: operator")
 
     def tune(self, values: Mapping[str, Value]) -> None:
         rest = dict(values)

@@ -1,31 +1,33 @@
 """Blocks for a measurement: its total over time, and a filter for its spikes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Annotated
 
 from pydantic import Field
 
 from controller.blocks.base import Block, BlockSettings
 from controller.points import Point, Value
+from controller.references import SignalName
 from controller.settings import Duration, NotNegative, PositiveDuration, Whole
-from controller.signals import GLITCH, Signal
+from controller.signals import GLITCH
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 
 class TotaliserSettings(BlockSettings):
-    input: str
+    input: SignalName
     per: PositiveDuration = 1.0
     cutoff: NotNegative = 0.0
     hold: Duration = 2.0
-    reset_signal: str | None = None
+    reset_signal: SignalName | None = None
 
 
 class Totaliser(Block):
     """The integral of a rate. It bridges a dropout of up to `hold`, and counts a longer one."""
 
     Settings = TotaliserSettings
-    LASTING = ("out", "missed")
-    STATE = (*LASTING, "last", "bad_for", "reset_was_on")
+    RETAINED = ("out", "missed")
+    STATE = ("last", "bad_for", "reset_was_on")
     settings: TotaliserSettings
     last: float | None  # the last good rate
     reset = False  # what the path reads as: it acts when written
@@ -55,24 +57,28 @@ class Totaliser(Block):
                 self.write("reset", True)
             self.reset_was_on = is_on
 
-    def restart(self, stopped_for: float) -> None:
-        self.last, self.bad_for = None, self.bad_for + stopped_for
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        if restart.after == "stop":
+            self.last, self.bad_for = None, self.bad_for + restart.stopped_for
 
     def write(self, key: str, value: Value) -> None:
-        if key != "reset":
+        if not key:
+            self.out.value = float(value)
+        elif key != "reset":
             super().write(key, value)
         elif value:
             self.out.value = self.missed = 0.0
 
     def points(self) -> Iterator[Point]:
-        yield from super().points()
+        yield self.signal_point("", "out", description=self.settings.description, access="engineer")
         yield self.point("reset", kind="bool", access="operator")
         yield self.point("missed", unit="s", description="not counted, since the reset")
         yield self.parameter("cutoff", unit=self.input.unit)
 
 
 class DespikeSettings(BlockSettings):
-    input: str
+    input: SignalName
     width: Annotated[Whole, Field(ge=1, le=50)] = 1
     threshold: NotNegative = 0.0
 
@@ -81,7 +87,7 @@ class Despike(Block):
     """The median of the latest samples, in place of any that is over `threshold` away from it."""
 
     Settings = DespikeSettings
-    STATE = (*Block.STATE, "samples", "bad_for")
+    STATE = ("samples", "bad_for")
     settings: DespikeSettings
 
     def __init__(self, name: str, settings: DespikeSettings, wiring: Wiring) -> None:
@@ -89,10 +95,7 @@ class Despike(Block):
         self.input = self.observed("input")
         self.samples: list[float] = []
         self.bad_for = 0.0
-        self._inputs: Sequence[Signal] = ()
-
-    def connect(self) -> None:
-        self._inputs = self.wiring.inputs_behind(self.settings.input)
+        self._inputs = wiring.inputs_behind(settings.input)
 
     def describe(self) -> None:
         self.inherit(self.input)
@@ -112,8 +115,8 @@ class Despike(Block):
             median = sorted(self.samples)[width]
             self.out.set(value if abs(value - median) <= self.settings.threshold else median)
 
-    def restart(self, stopped_for: float) -> None:
-        self.samples = []
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state | {"samples": []} if restart.is_stop else state, restart)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()

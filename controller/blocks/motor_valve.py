@@ -1,14 +1,20 @@
 """A valve whose motor has one contact to open and one to close."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Annotated
 
 from pydantic import Field
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
 from controller.points import Point
+from controller.references import (
+    DrivenName,
+    SignalName,
+)
 from controller.settings import Duration, Number, Positive, PositiveDuration
-from controller.signals import FORCED, FREE, HIGH, LOW, STUCK, UNSENT, UNUSED
+from controller.signals import FORCED, FREE, GLITCH, HIGH, LOW, STUCK, UNSENT, UNUSED
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 _SHUT, _OPEN = 0.0, 100.0
@@ -17,13 +23,18 @@ _ROUNDING = 1e-9
 
 
 class MotorValveSettings(BlockSettings):
-    input: str
+    EXCLUSIVE = ("open", "close")
+
+    input: DrivenName
     stroke_time: PositiveDuration
-    position: str | None = None
+    position: SignalName | None = None
     initial_position: Annotated[Number, Field(ge=_SHUT, le=_OPEN)] = _SHUT
     deadband: Annotated[Positive, Field(le=50)] = 1.0
     min_pulse: Duration = 0.0
     min_pause: Duration = 0.5
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": SignalKind(off="never"), "open": SWITCH, "close": SWITCH}
 
     def warnings(self, period: float) -> Iterator[tuple[str, str]]:
         if _OPEN * max(period, self.min_pulse) / self.stroke_time > 2 * self.deadband:
@@ -34,11 +45,12 @@ class MotorValve(Block):
     """Its output is the position: measured, or else reckoned from the time that each contact is on.
 
     A demand for an end keeps the contact on for a whole stroke, which corrects the reckoning.
+    If the valve may have moved unseen, it first runs to an end in the same way.
     """
 
     Settings = MotorValveSettings
-    LASTING = ("out",)
-    STATE = (*LASTING, "open", "close", "motion", "since", "pushed")
+    RETAINED = ("out", "homing")
+    STATE = ("further", "motion", "since", "pushed", "unsent_for", "was_moving")
     settings: MotorValveSettings
 
     def __init__(self, name: str, settings: MotorValveSettings, wiring: Wiring) -> None:
@@ -46,11 +58,16 @@ class MotorValve(Block):
         self.out.value, self.out.range = settings.initial_position, (_SHUT, _OPEN)
         self.input = self.driven("input", like=self.out)
         self.position = self.observed("position")
-        self.open, self.close = (wiring.produce(self.path(key)) for key in ("open", "close"))
-        self.open.is_bool = self.close.is_bool = True
+        self.open, self.close = self.further.values()
         self.motion = 0  # +1 while it opens, -1 while it closes
         self.since = -wiring.period  # of the last change of motion
         self.pushed = 0.0  # the time of travel one way, with the sign of that way
+        self.homing = 0  # the way to the end that it must reach before its position is known
+        self.unsent_for, self.was_moving = 0.0, False
+
+    @property
+    def _motion_at_stop(self) -> int:
+        return bool(self.open.at_stop) - bool(self.close.at_stop)
 
     def step(self, dt: float) -> None:
         self._reckon(dt)
@@ -71,7 +88,12 @@ class MotorValve(Block):
         """Follow what the contacts have really done."""
         opening, closing = self.open.use, self.close.use
         motion = bool(opening.applied) - bool(closing.applied)
-        if (opening.status | closing.status) & UNSENT:
+        is_unsent = (opening.status | closing.status) & UNSENT
+        self.unsent_for = self.unsent_for + dt if is_unsent else 0.0
+        self.was_moving = self.was_moving if is_unsent else bool(self.motion)
+        if self.unsent_for > GLITCH and (self.was_moving or self._motion_at_stop):
+            self._lose_position()  # a contact has stayed on, or the device has gone safe
+        if is_unsent:
             motion = 0
         elif STUCK in (opening.status, closing.status):  # the last write may not have arrived
             motion = self.motion
@@ -83,9 +105,17 @@ class MotorValve(Block):
         if self.settings.position and self.position.good:
             value = self.position.value
         self.out.value = min(max(value, _SHUT), _OPEN)
+        if self.homing * self.pushed >= _OVERRUN * self.settings.stroke_time:
+            self.homing = 0
+
+    def _lose_position(self) -> None:
+        if not self.settings.position:
+            self.homing, self.pushed = self._motion_at_stop or -1, 0.0
 
     def _wanted(self) -> int:
         settings, demand = self.settings, self.input.signal.value
+        if self.homing:
+            demand = _OPEN if self.homing > 0 else _SHUT
         gap = min(max(demand, _SHUT), _OPEN) - self.out.value
         if not _SHUT < demand < _OPEN:
             way = 1 if demand > _SHUT else -1
@@ -112,14 +142,24 @@ class MotorValve(Block):
         lead = 2 * self._band + _OPEN * self.settings.min_pause / self.settings.stroke_time
         is_high = demand > min(position + lead, _OPEN) or opening in taken
         is_low = demand < max(position - lead, _SHUT) or closing in taken
-        status = HIGH * is_high | LOW * is_low if self.out.good else STUCK
+        status = HIGH * is_high | LOW * is_low if self.out.good and not self.homing else STUCK
         self.input.report(status, demand if status == FREE else position)
 
-    def restart(self, stopped_for: float) -> None:
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        self.homing *= not self.settings.position
+        if not restart.is_stop:
+            return
         self.motion, self.since, self.pushed = 0, -self.wiring.period, 0.0
+        self.unsent_for, self.was_moving = 0.0, False
+        if way := self._motion_at_stop:
+            travel = way * restart.stopped_for * _OPEN / self.settings.stroke_time
+            self.out.value = min(max(self.out.value + travel, _SHUT), _OPEN)
+            if restart.unrecorded or math.isinf(travel):
+                self._lose_position()
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield from (self.signal_point(key, key) for key in ("open", "close"))
+        yield from self.further_points()
         yield self.parameter("deadband", unit="%")
         yield from (self.parameter(k, unit="s") for k in ("stroke_time", "min_pulse", "min_pause"))

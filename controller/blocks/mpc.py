@@ -16,9 +16,10 @@ from controller.component import Alarm
 from controller.errors import SettingsError
 from controller.linear_system import Matrix
 from controller.points import Point, Value
+from controller.references import SignalName
 from controller.settings import Model, Positive, PositiveDuration, Range, Settings, TimeUnit, Whole
 from controller.signals import FREE, HIGH, HUGE, LOW, OVERRIDDEN, STUCK
-from controller.state import State
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 MAX_DELAY_SAMPLES = 300
@@ -28,7 +29,7 @@ _SAFE_RATE_SHARE = 0.25
 
 
 class Disturbance(Settings):
-    signal: str
+    signal: SignalName
     time_unit: TimeUnit | None = None
     model: Model
 
@@ -82,7 +83,7 @@ class Mpc(Loop):
 
     Settings = MpcSettings
     STATE = (
-        *(*Loop.STATE, "origin", "sums", "since_sample", "has_reading", "is_due"),
+        *("origin", "sums", "since_sample", "has_reading", "is_due"),
         *("planned", "lead_in", "lead_in_time", "alarm"),
     )
     settings: MpcSettings
@@ -95,10 +96,7 @@ class Mpc(Loop):
 
     def __init__(self, name: str, settings: MpcSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.measured = [
-            self.held("feedforward", wiring.observe(load.signal, "disturbances", index, "signal"))
-            for index, load in enumerate(settings.disturbances)
-        ]
+        self.measured = [self.held("feedforward", load.signal) for load in settings.disturbances]
         self.needed += self.measured
         self.alarm = Alarm(f"{name} finds no solution, and holds its output")
         self.pace, period = pace(settings.model, wiring.period), wiring.period
@@ -264,17 +262,16 @@ class Mpc(Loop):
             )
 
     def tune(self, values: Mapping[str, Value]) -> None:
+        before = self.settings.move_weight
         super().tune(values)
-        if "move_weight" in values:
+        if self.settings.move_weight != before:
             self.note(Event.EDITED)
 
     def state(self) -> State:
         return super().state() | {"z": self.z.tolist(), "model": self._identity}
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        if "pending" in state:  # 0.1 planned only in auto
-            self.planned = self.out.value
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
         if state.get("model") == self._identity:
             self.z = np.array(state["z"])
         else:

@@ -19,7 +19,7 @@ from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, Gains, Pid
 from controller.errors import SettingsError
 from controller.points import Point, Refused, Value
 from controller.signals import FREE, HIGH, HUGE, LOW, STUCK
-from controller.state import State
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Pid(Loop):
     )
     Settings = PidSettings
     STATE = (
-        *(*Loop.STATE, "integral", "slope", "anti_windup", "predictor"),
+        *("integral", "slope", "anti_windup", "predictor"),
         *("last_r", "last_y", "added", "owed", "unseen", "scheduled_at"),
     )
     REMOVABLE = (*Loop.REMOVABLE, "ti", "td", "derivative_filter", "tracking_time")
@@ -42,10 +42,12 @@ class Pid(Loop):
 
     def __init__(self, name: str, settings: PidSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.feedforward = self.held("feedforward", self.observed("feedforward"))
+        self.feedforward = self.observed("feedforward")
+        if isinstance(settings.feedforward, str):
+            self.feedforward = self.held("feedforward", settings.feedforward)
         self.reset_signal = self.observed("reset_signal")
         self.schedule = schedule = settings.schedule
-        self.scheduler = wiring.observe(schedule.by if schedule else 0.0, "schedule", "by")
+        self.scheduler = wiring.signal(schedule.by if schedule else 0.0)
         optional = self.feedforward, self.reset_signal, self.scheduler
         self.needed += [signal for signal in optional if not signal.good]  # a number is good
         self.predictor: SmithPredictor | None = None
@@ -53,17 +55,13 @@ class Pid(Loop):
             from controller.blocks.loops import smith  # it needs numpy, and a plain loop does not
 
             self.predictor = smith.SmithPredictor(name, settings.smith, wiring)
-        self.slope = Derivative(self.pv)
+        self.slope = Derivative(self.pv, wiring.inputs_behind(settings.pv))
         self.anti_windup = AntiWindup()
         self.integral = self.out.value
         self.last_r = self.last_y = self.added = 0.0
         self.owed = 0.0  # integral action that the next step adds
         self.unseen = 0.0  # of the measurement, because of the deadband
         self.kp = self.ki = self.kd = self.deadband = 0.0
-
-    def connect(self) -> None:
-        super().connect()
-        self.slope.inputs = self.wiring.inputs_behind(self.settings.pv)
 
     def control(self, dt: float) -> None:
         r, y = self._compared(dt) if self._is_indirect else (self.working_setpoint, self.pv.value)
@@ -78,6 +76,8 @@ class Pid(Loop):
         proportional = self.kp * error
         derivative = self.slope.step(self._c * setpoint_rise, y, dt) if self.kd else 0.0
         change, self.owed = self.ki * error * dt + self.owed, 0.0
+        if self.transfer.value:
+            self.transfer.yield_to_selector(self.out.use.status)
         if self.transfer.value:
             # The error that the transfer still allows is no load to be learnt.
             self.integral += self.transfer.value * (dt / max(self.reset_time, dt))
@@ -297,16 +297,14 @@ class Pid(Loop):
         if self.schedule:
             self.scheduler.value = value
 
-    def restore(self, state: State) -> None:
-        if "derivative" in state:  # as 0.1 kept it
-            state = {"slope": {"value": state["derivative"], "last_y": state["last_y"]}, **state}
-        super().restore(state)
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
         if self.settings.feedforward is None:
             self.added = 0.0
         self._leave_the_deadband()
         slope = self.slope.state()
         self._use_gains(self._wanted_gains())  # the saved integral already fits them
-        self.slope.restore(slope if self.kd else {"value": 0.0})
+        self.slope.load_state(slope if self.kd else {"value": 0.0})
 
     def read(self, key: str) -> Value:
         if key in IDEAL_KEYS or key in PARALLEL_KEYS:

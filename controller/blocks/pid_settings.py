@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from controller.blocks.loops.settings import LoopSettings
 from controller.blocks.loops.smith_settings import SmithSettings
 from controller.errors import SettingsError
+from controller.references import SignalName, Source
 from controller.settings import (
     Duration,
     Model,
@@ -17,7 +18,6 @@ from controller.settings import (
     Number,
     PositiveDuration,
     Settings,
-    Source,
     Switch,
 )
 from controller.transfer_function import TransferFunction
@@ -65,7 +65,7 @@ class SchedulePoint(Settings):
 
 
 class Schedule(Settings):
-    by: str
+    by: SignalName
     points: Annotated[tuple[SchedulePoint, ...], Field(min_length=2, max_length=100)]
 
     @model_validator(mode="after")
@@ -94,7 +94,7 @@ class PidSettings(LoopSettings):
     derivative_filter: Duration | None = None
     anti_windup: Literal["clamping", "back_calculation", "external_reset"] = "clamping"
     tracking_time: PositiveDuration | None = None
-    reset_signal: str | None = None
+    reset_signal: SignalName | None = None
     feedforward: Source | None = None
     model: Model | None = None
     guard: Switch = True

@@ -8,13 +8,15 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import Block, BlockSettings
-from controller.blocks.conduit import Conduit
+from controller.blocks.base import NUMBER, Block, BlockSettings, SignalKind
 from controller.blocks.fade import Fade
 from controller.errors import SettingsError
-from controller.points import Point, Value
-from controller.settings import Duration, Name, Number, Pair, Range, Settings, Source
+from controller.graph import Graph
+from controller.points import Point
+from controller.references import DrivenName, SignalName, Source
+from controller.settings import Duration, Name, Number, Pair, Range, Settings
 from controller.signals import HIGH, LOW, UNUSED, Link, Signal, through_gain
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 
@@ -59,24 +61,26 @@ class Polyline:
 
 
 class RatioSettings(BlockSettings):
-    input: str
+    input: SignalName
     ratio: Source
     bias: Number = 0.0
     transfer_time: Duration = 5.0
 
+    def chooses_to_drive(self, graph: Graph) -> tuple[str, str]:
+        return ("ratio", self.ratio) if isinstance(self.ratio, str) else ("input", self.input)
 
-class Ratio(Conduit):
+
+class Ratio(Block):
     """ratio * input + bias. Limits go back to the ratio if that is a signal, else to the input."""
 
     Settings = RatioSettings
-    STATE = (*Block.STATE, "fade")
+    STATE = ("fade",)
 
     def __init__(self, name: str, settings: RatioSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        driven, other = (
-            ("ratio", "input") if isinstance(settings.ratio, str) else ("input", "ratio")
-        )
-        self.link, self.factor = self.driven(driven), self.observed(other)
+        driven, _ = settings.chooses_to_drive(wiring.graph)
+        self.link = self.driven(driven)
+        self.factor = self.observed("input" if driven == "ratio" else "ratio")
         self.fade = Fade()
 
     def describe(self) -> None:
@@ -94,12 +98,14 @@ class Ratio(Conduit):
         applied = wanted / gain if gain else self.link.signal.value
         self.link.report(through_gain(use.status, gain), applied)
 
-    def tune(self, values: Mapping[str, Value]) -> None:
-        super().tune(values)
-        self.resume()
-
-    def resume(self) -> None:
+    def configure(self) -> None:
+        super().configure()
         self.fade.armed = self.out.good
+
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        if restart.after != "scan":
+            self.fade.armed = self.out.good
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
@@ -107,7 +113,7 @@ class Ratio(Conduit):
 
 
 class CurveSettings(BlockSettings):
-    input: str
+    input: DrivenName
     points: Annotated[tuple[Pair, ...], Field(min_length=2, max_length=200)]
 
     @model_validator(mode="after")
@@ -118,7 +124,7 @@ class CurveSettings(BlockSettings):
         return self
 
 
-class Curve(Conduit):
+class Curve(Block):
     Settings = CurveSettings
 
     def __init__(self, name: str, settings: CurveSettings, wiring: Wiring) -> None:
@@ -144,15 +150,18 @@ class Leg(Settings):
 
 
 class SplitRangeSettings(BlockSettings):
-    input: str
+    input: DrivenName
     legs: Annotated[dict[Name, Leg], Field(min_length=1, max_length=16)]
 
+    def produces(self) -> Mapping[str, SignalKind]:
+        return dict.fromkeys(("", *self.legs), NUMBER)
 
-class SplitRange(Conduit):
+
+class SplitRange(Block):
     """One signal drives several actuators, each over its own part. A leg is a signal, X.<leg>."""
 
     Settings = SplitRangeSettings
-    STATE = (*Block.STATE, "outputs")
+    STATE = ("further",)
 
     def __init__(self, name: str, settings: SplitRangeSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -160,10 +169,8 @@ class SplitRange(Conduit):
         self.input = self.driven("input", like=_spanning(min(ends), max(ends)))
         legs = settings.legs.values()
         self.lines = [Polyline(list(zip(leg.input, leg.output, strict=True))) for leg in legs]
-        self.outputs = [wiring.produce(self.path(leg)) for leg in settings.legs]
+        self.outputs = list(self.further.values())
         self._reports = [Link(self.input.signal) for _ in legs]
-        for index, signal in enumerate(self.outputs):
-            setattr(self, f"leg{index}", signal)
 
     def step(self, dt: float) -> None:
         source = self.input.signal
@@ -187,8 +194,7 @@ class SplitRange(Conduit):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        for index, leg in enumerate(self.settings.legs):
-            yield self.signal_point(leg, f"leg{index}")
+        yield from self.further_points()
 
 
 def _spanning(low: float, high: float) -> Signal:

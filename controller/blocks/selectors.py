@@ -6,27 +6,26 @@ from typing import Annotated
 from pydantic import Field
 
 from controller.blocks.base import Block, BlockSettings
-from controller.blocks.conduit import Conduit
 from controller.points import Point
-from controller.settings import Source, Switch
-from controller.signals import FORCED, HIGH, LOW, OVERRIDDEN, UNUSED
+from controller.references import DrivenSource
+from controller.settings import Switch
+from controller.signals import FORCED, HIGH, LOW, OVERRIDDEN, UNUSED, Signal
 from controller.wiring import Wiring
 
 
 class SelectorSettings(BlockSettings):
-    inputs: Annotated[tuple[Source, ...], Field(min_length=2, max_length=64)]
+    inputs: Annotated[tuple[DrivenSource, ...], Field(min_length=2, max_length=64)]
     ignore_bad: Switch = False
 
 
-class Selector(Conduit):
+class Selector(Block):
     Settings = SelectorSettings
-    STATE = (*Block.STATE, "selected")
+    STATE = ("selected",)
 
     def __init__(self, name: str, settings: SelectorSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.feeds_back = True
         self.links = [
-            wiring.drive(source, "inputs", index, like=self.out)
+            self.driven(f"inputs.{index}", self.out, source)
             for index, source in enumerate(settings.inputs)
         ]
         self.selected = 0
@@ -34,22 +33,29 @@ class Selector(Conduit):
     def describe(self) -> None:
         self.inherit(self.out.use.like)
         for source, link in zip(self.settings.inputs, self.links, strict=True):
-            if source in self.wiring.measurements:
+            if source in self.wiring.graph.inputs:
                 self.inherit(link.signal)
 
     def step(self, dt: float) -> None:
-        good = sorted((k.signal.value, n) for n, k in enumerate(self.links, 1) if k.signal.good)
-        self.out.good = len(good) == len(self.links) or bool(good and self.settings.ignore_bad)
+        signals = [(n, link.signal) for n, link in enumerate(self.links, 1)]
+        if self.settings.type != "min":  # another input stays in control, as frost protection must
+            signals = [(n, signal) for n, signal in signals if not signal.is_off] or signals
+        good = sorted((signal.value, n) for n, signal in signals if signal.good)
+        self.out.good = len(good) == len(signals) or bool(good and self.settings.ignore_bad)
         if self.out.good:
             index = {"min": 0, "max": -1, "median": (len(good) - 1) // 2}[self.settings.type]
             self.out.value, self.selected = good[index]
+
+    def passes_off(self, signal: Signal) -> bool:
+        rule = any if self.settings.type == "min" else all
+        return rule(link.signal.is_off for link in self.links)
 
     def feed_back(self) -> None:
         use, chosen = self.out.use, self.out.value
         for link in self.links:
             status, value = use.status, link.signal.value
             if self.out.good and not status & UNUSED:
-                if not link.signal.good:
+                if link.signal.is_off or not link.signal.good:
                     status = UNUSED | FORCED
                 elif value != chosen:
                     status = OVERRIDDEN | (HIGH if value > chosen else LOW)

@@ -1,49 +1,52 @@
 """Control with a relay: on/off with hysteresis, and time-proportioning."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import Block, BlockSettings, LoopDescription, SignalKind
 from controller.errors import SettingsError
 from controller.points import Point
+from controller.references import DrivenName, DrivenSource, SignalName
 from controller.settings import (
     Duration,
     NotNegative,
     Number,
     PositiveDuration,
     Range,
-    Source,
     Switch,
 )
 from controller.signals import FORCED, FREE, HIGH, LOW, OVERRIDDEN, STUCK, UNSENT, UNUSED, Signal
-from controller.state import State
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 _ROUNDING = 1e-9
 
 
 class _RelaySettings(BlockSettings):
+    CONTROLS = True
+
     on: Number = 1.0
     off: Number = 0.0
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": SignalKind((self.off, self.on) == (0, 1))}
 
 
 class _Relay(Block):
     """Keeps least times by what the contact has really done. An unknown past counts as none."""
 
-    CONTROLS = True
-    STATE: ClassVar[tuple[str, ...]] = (*Block.STATE, "is_on", "contact", "since")
+    STATE: ClassVar[tuple[str, ...]] = ("is_on", "contact", "since")
 
     def __init__(self, name: str, settings: _RelaySettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.out.is_bool = (settings.off, settings.on) == (0, 1)
         self.out.value = settings.off
         self.is_on = self.contact = False
         self.since = -wiring.period
 
     def describe(self) -> None:
-        self.restart(0.0)
+        self._rest()
 
     def watch_contact(self, dt: float, least_off: float) -> None:
         """Call in every step, before `switch`."""
@@ -65,26 +68,35 @@ class _Relay(Block):
     def means_on(self, value: float) -> bool:
         return bool(abs(value - self.settings.on) < abs(value - self.settings.off))
 
-    def restart(self, stopped_for: float) -> None:
-        self.contact = self.safe_output is not None and self.means_on(self.safe_output)
+    def _rest(self) -> None:
+        self.contact = self.out.at_stop is not None and self.means_on(self.out.at_stop)
         self.since = -self.wiring.period
 
-    def take_over(self, value: float) -> None:
-        if self.means_on(value) != self.is_on:
-            self.is_on = self.contact = self.means_on(value)
+    def take_over(self, signal: Signal) -> None:
+        if (is_on := self.means_on(signal.use.applied)) != self.is_on:
+            self.is_on = self.contact = is_on
             self.since = 0.0
 
-    def restore(self, state: State) -> None:
-        super().restore({"contact": state.get("is_on", self.contact), **state})  # 0.1 had none
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        if restart.is_stop:
+            self._rest()
 
 
 class OnOffSettings(_RelaySettings):
-    pv: str
-    setpoint: Source
+    pv: SignalName
+    setpoint: DrivenSource
     hysteresis: NotNegative = 0.0
     reverse: Switch = False
     min_on: Duration = 0.0
     min_off: Duration = 0.0
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        """Off ends here: it becomes the `off` value, after `min_on`."""
+        return {"": super().produces()[""]._replace(off="never")}
+
+    def loops(self, name: str) -> Iterator[LoopDescription]:
+        yield LoopDescription(name, self.pv, self.setpoint, name, "on_off")
 
 
 class OnOff(_Relay):
@@ -129,7 +141,7 @@ class OnOff(_Relay):
 
 
 class TimeProportioningSettings(_RelaySettings):
-    input: str
+    input: DrivenName
     cycle: PositiveDuration
     range: Range = (0.0, 100.0)
     min_pulse: Duration = 0.0
@@ -149,7 +161,7 @@ class TimeProportioning(_Relay):
     """One pulse a cycle. What a pulse gives too much or too little is carried to the next."""
 
     Settings = TimeProportioningSettings
-    STATE = (*_Relay.STATE, "in_pulse", "phase", "owed")
+    STATE = ("in_pulse", "phase", "owed")
 
     def __init__(self, name: str, settings: TimeProportioningSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -197,9 +209,6 @@ class TimeProportioning(_Relay):
         if status & FORCED:
             value = high if self.means_on(self.out.use.applied) else low
         self.input.report(status, min(max(value, low), high))
-
-    def restore(self, state: State) -> None:
-        super().restore({"in_pulse": state.get("is_on", False), **state})  # 0.1 had none
 
     def points(self) -> Iterator[Point]:
         yield from super().points()

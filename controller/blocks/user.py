@@ -13,9 +13,10 @@ from controller.blocks.base import Block, BlockSettings
 from controller.component import Alarm
 from controller.errors import SettingsError
 from controller.points import Point, Refused, Value
-from controller.settings import Name, Range, Source, as_number
-from controller.signals import HUGE, LIMIT_TEXTS, OVERRIDDEN, UNUSED
-from controller.state import State
+from controller.references import Source
+from controller.settings import Name, Range, as_number
+from controller.signals import HUGE, LIMIT_TEXTS, OVERRIDDEN, UNUSED, Signal
+from controller.state import Restart, State
 from controller.user_code import CAUGHT, described, place_of
 from controller.wiring import Wiring
 
@@ -37,7 +38,7 @@ class UserSettings(BlockSettings):
 
 class UserBlock(Block):
     Settings = UserSettings
-    STATE = (*Block.STATE, "alarm", "must_track")
+    STATE = ("alarm", "must_track")
     settings: UserSettings
 
     def __init__(self, name: str, settings: UserSettings, wiring: Wiring) -> None:
@@ -45,7 +46,7 @@ class UserBlock(Block):
         if "error" in settings.parameters:
             raise SettingsError(("parameters", "error"), "this name belongs to the block's alarm")
         self.out.range = settings.limits
-        self.signals = {key: wiring.observe(s, "inputs", key) for key, s in settings.inputs.items()}
+        self.inputs = {key: wiring.signal(source) for key, source in settings.inputs.items()}
         self.alarm = Alarm(f"the code of {name} raises an error")
         self.must_track = False
         self._logged = ""
@@ -54,23 +55,24 @@ class UserBlock(Block):
             return
         try:
             self.instance = code.find_class(settings.code, wiring.folder)(**settings.parameters)
-            inspect.signature(self.instance.step).bind(0.0, **dict.fromkeys(self.signals))
+            inspect.signature(self.instance.step).bind(0.0, **dict.fromkeys(self.inputs))
         except CAUGHT as error:
             raise SettingsError(("code",), f"{settings.code}: {described(error)}") from None
+        self.commands = hasattr(self.instance, "feedback")
 
     def step(self, dt: float) -> None:
         out, use = self.out, self.out.use
-        if not all(signal.good for signal in self.signals.values()):
+        if not all(signal.good for signal in self.inputs.values()):
             out.good = False
             return
         try:
-            if hasattr(self.instance, "feedback"):
+            if self.commands:
                 limit = LIMIT_TEXTS[min(use.status & ~OVERRIDDEN, UNUSED)]
                 if self.must_track:
                     self.instance.feedback(LIMIT_TEXTS[UNUSED], out.value)
                 else:
                     self.instance.feedback(limit, use.applied)
-            value = float(self.instance.step(dt, **{k: s.value for k, s in self.signals.items()}))
+            value = float(self.instance.step(dt, **{k: s.value for k, s in self.inputs.items()}))
             if not abs(value) <= HUGE:
                 raise ValueError(f"step returned {value}")
         except CAUGHT as error:
@@ -82,11 +84,8 @@ class UserBlock(Block):
         self.must_track = False
         self.alarm.update(not out.good)
 
-    def resume(self) -> None:
-        self.must_track = self.out.good
-
-    def take_over(self, value: float) -> None:
-        self.out.value, self.must_track = value, True
+    def take_over(self, signal: Signal) -> None:
+        self.out.value, self.must_track = signal.use.applied, True
 
     def state(self) -> State:
         own = None
@@ -100,8 +99,10 @@ class UserBlock(Block):
             self._complain(error)
         return super().state() | {"own": own}
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        if restart.after != "scan":
+            self.must_track = self.out.good
         try:
             if state.get("own") and hasattr(self.instance, "restore"):
                 self.instance.restore(json.loads(state["own"]))

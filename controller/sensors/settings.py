@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from controller.errors import SettingsError
-from controller.settings import Number, Positive, Settings, Source
+from controller.references import Source
+from controller.settings import Number, Positive, Settings
 
 _CIRCUIT_KEYS = ("scale", "offset", "divider", "supply", "side")
 _KEYS = {

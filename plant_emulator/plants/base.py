@@ -55,6 +55,11 @@ class PlantSettings(Settings):
         """All that feeds the plant, with its weight."""
         return self.input
 
+    @property
+    def feeds(self) -> dict[tuple[str, ...], dict[str, float]]:
+        """The same by the key that names it."""
+        return {("input",): self.input}
+
     def outlets(self, own_name: str) -> "dict[str, PlantSettings]":
         """The further outputs of a plant that has several."""
         return {}
@@ -143,16 +148,16 @@ class Plant(Component, ABC):
         """Whether it can go on from the state of a plant of its type."""
         return self.line.matches(state["line"])
 
-    def restore_settings(self, state: State) -> None:
+    def load_settings(self, state: State) -> None:
         """Take over what was written to its paths."""
         for key in _WRITTEN:
             setattr(self, key, state[key])
         self.extra_delay = max(self.extra_delay, 0.0 - self.line.model.delay)
         self.change_delay(self.line.model.delay + self.extra_delay)
 
-    def restore(self, state: State) -> None:
-        self.restore_settings(state)
-        super().restore(state)
+    def load_state(self, state: State) -> None:
+        self.load_settings(state)
+        super().load_state(state)
         self._measured = math.nan if state["measured"] is None else state["measured"]
         if "noise" in state:
             version, words, spare = state["noise"]

@@ -54,6 +54,10 @@ class CodedSettings(PlantSettings):
     def sources(self) -> dict[str, float]:
         return {name: w for weights in self.inputs.values() for name, w in weights.items()}
 
+    @property
+    def feeds(self) -> dict[tuple[str, ...], dict[str, float]]:
+        return {("inputs", name): weights for name, weights in self.inputs.items()} | super().feeds
+
     def outlets(self, own_name: str) -> dict[str, PlantSettings]:
         shared = self.model_dump(include={"noise", "quantisation", "seed", "unit"})
         return {
@@ -168,19 +172,19 @@ class CodedPlant(Plant):
         inlets = {name: inlet.state() for name, inlet in self.inlets.items()}
         return super().state() | {"time": self.time, "inlets": inlets, "written": written}
 
-    def restore_settings(self, state: State) -> None:
-        super().restore_settings(state)
+    def load_settings(self, state: State) -> None:
+        super().load_settings(state)
         for name, saved in state["inlets"].items():
             if name in self.inlets:
-                self.inlets[name].restore(saved)
+                self.inlets[name].load_state(saved)
         for name, (in_file, value) in state["written"].items():
             if self.settings.parameters.get(name) == in_file:
                 with contextlib.suppress(Refused):  # the edited code may no longer take it
                     self.write(name, value)
 
-    def restore(self, state: State) -> None:
+    def load_state(self, state: State) -> None:
         self.time = state["time"]
-        super().restore(state)
+        super().load_state(state)
 
 
 def _fits_in_a_path(variable: str) -> bool:

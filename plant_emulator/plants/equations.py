@@ -104,9 +104,9 @@ class EquationPlant(CodedPlant):
     def fits(self, state: State) -> bool:
         return bool(state["names"] == self._names)
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
-        self._solver.restore(state["solver"])
+    def load_state(self, state: State) -> None:
+        super().load_state(state)
+        self._solver.load_state(state["solver"])
 
 
 @contextlib.contextmanager

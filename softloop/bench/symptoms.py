@@ -124,8 +124,7 @@ class Symptoms:
         return isinstance(source, str) and self._is_behind(sensor, source)
 
     def _is_behind(self, sensor: str, source: str) -> bool:
-        wiring = self._program.wiring
-        return wiring.signals[sensor] in wiring.inputs_behind(source)
+        return sensor in self._config.graph.inputs_behind(source)
 
     def _is_latched(self, trial: Trial) -> bool:
         return any(latch.active for part in trial.program.order for latch in part.latches)

@@ -8,7 +8,7 @@ from controller.blocks.loop import LoopSettings
 from controller.blocks.pid_settings import PidSettings
 from controller.changes import on_change_warnings
 from controller.errors import Location, SettingsError
-from controller.program import Program
+from controller.graph import Graph
 from softloop.config.model import Config
 from softloop.config.text import line_of
 
@@ -59,7 +59,6 @@ def stability_warnings(config: Config) -> list[str]:
 
 def _about_blocks(config: Config) -> Iterator[Doubt]:
     program = config.program()
-    used = {program.wiring.owners[wire.source] for wire in program.wiring.wires}
     for name, block in config.blocks.items():
         for key, sentence in block.warnings(config.period):
             yield ("blocks", name, *key.split(".")), sentence
@@ -68,11 +67,14 @@ def _about_blocks(config: Config) -> Iterator[Doubt]:
         if isinstance(block, LoopSettings):
             out = program.blocks[name].out
             span = out.use.like.range if out.use.like else None
-            if name not in used:
+            if not config.graph.wires_from[name]:
                 yield ("blocks", name), "nothing uses this loop's output"
             elif not (block.limits or span):
                 yield ("blocks", name), "without limits here or a range downstream it can wind up"
-    yield from _about_lost_reports(program)
+    yield from _about_lost_reports(config.graph)
+    for output, signal in config.graph.beyond_off().items():
+        cause = f"off does not reach it, as it only reads {signal}"
+        yield ("outputs", output), f"{cause}: it will not go to its safe value"
 
 
 def _about_bare_times(config: Config, name: str, block: PidSettings) -> Iterator[Doubt]:
@@ -86,16 +88,13 @@ def _about_bare_times(config: Config, name: str, block: PidSettings) -> Iterator
                 yield location, f"is {value:g} s: {cause}"
 
 
-def _about_lost_reports(program: Program) -> Iterator[Doubt]:
+def _about_lost_reports(graph: Graph) -> Iterator[Doubt]:
     """Controllers that move an output through an expression which tells them nothing."""
-    wiring = program.wiring
-    for name, block in program.blocks.items():
-        if block.settings.type != "expression" or name not in wiring.links or block.out.is_bool:
+    for name, block in graph.blocks.items():
+        if block.type != "expression" or name not in graph.reports or graph.is_switch(name):
             continue
-        sources = block.settings.expression.names
-        heard = {wiring.aliases.get(s, s) for s in sources} & wiring.links.keys()
-        for source in filter(wiring.is_controlled, sources):
-            if wiring.aliases.get(source, source) not in heard:
+        for source, *_ in graph.wires_to[name]:
+            if graph.is_controlled(source) and source not in graph.reports:
                 cause = f"limits and trips do not get back to {source}, so it can wind up"
                 yield ("blocks", name), f"{cause}. drives names the one signal that they go to"
 

@@ -4,14 +4,16 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from controller.blocks.base import BlockSettings
+from controller.blocks.base import BlockSettings, LoopDescription
 from controller.component import Component
 from controller.driver import Device, Driver
 from controller.errors import BadInput, SettingsError
-from controller.program import Program, ProgramSettings
+from controller.graph import Graph
+from controller.program import Program
 from controller.scenario import ScenarioSettings
 from controller.tags import InputSettings, OutputSettings
 from io_drivers import DRIVERS
@@ -60,6 +62,15 @@ class Config:
     def period(self) -> float:
         return self.controller.period
 
+    @cached_property
+    def graph(self) -> Graph:
+        with located(self.path, self.text):
+            return Graph(self.inputs, self.blocks, self.outputs)
+
+    @property
+    def loops(self) -> Mapping[str, LoopDescription]:
+        return self.graph.loops
+
     def coupled_loops(self) -> Iterator[tuple[str, Any, str]]:
         """Each setpoint of a multivariable block: its path, settings, and the output beside it."""
         for name, block in self.blocks.items():
@@ -75,25 +86,15 @@ class Config:
 
     def sample_time(self, signal: str) -> float:
         """The time between new values of a measurement: that of the slowest input behind it."""
-        names, scans = [signal], 1
-        for name in names:
-            owner = name.partition(".")[0]
-            if owner in self.inputs:
-                scans = max(scans, self.scans_per_poll(owner))
-            elif block := self.blocks.get(owner):
-                sources = [getattr(block, "input", None), *getattr(block, "inputs", ())]
-                sources += getattr(getattr(block, "expression", None), "names", ())
-                names += [s for s in sources if isinstance(s, str) and s not in names]
-        return scans * self.period
+        behind = self.graph.inputs_behind(signal)
+        return max(map(self.scans_per_poll, behind), default=1) * self.period
 
     def program(self, beside: Iterable[Component] = ()) -> Program:
         folder = self.path.absolute().parent
         devices = {name: device.settings for name, device in self.devices.items()}
-        settings = ProgramSettings(
-            self.period, self.inputs, self.outputs, self.blocks, folder, devices
-        )
+        waits = {name: d.watchdog - d.timeout for name, d in devices.items() if d.watchdog}
         with located(self.path, self.text):
-            return Program(settings, beside)
+            return Program(self.graph, self.period, folder, waits, beside)
 
     def process(self) -> Process:
         with located(self.path, self.text):

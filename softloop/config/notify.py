@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from controller.component import Priority
 from controller.errors import BadInput, SettingsError
+from controller.points import Priority
 from controller.settings import Seconds, Settings, Text, Whole
 from io_drivers.logins import Variable, refuse_a_password
 from softloop.config.sections import Port, is_loopback

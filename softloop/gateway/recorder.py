@@ -5,11 +5,12 @@ import time
 from pathlib import Path
 
 from controller.errors import Failure
+from controller.points import Value
 from softloop.gateway.alarms.model import AlarmEvent
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
 from softloop.history.writer import Event, HistoryWriter, Run
-from softloop.runtime.frames import Change, Frame
+from softloop.runtime.frames import Change, Frame, Layout
 
 _BATCH_EVERY = 1.0
 _ALARM_AFTER_A_LOSS = 10.0  # seconds, so that a client that polls sees it too
@@ -24,9 +25,11 @@ class Recorder:
         self._frames: list[Frame] = []
         self._late_state: Frame | None = None
         self._events: list[Event] = []
+        self._layout: Layout | None = None
+        self._states: dict[str, Value | None] = {}  # of the paths whose changes are events
         self._losses, self._alarm_until = 0, 0.0
         self._timer = asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
-        hub.on.frame.append(lambda frame: self._frames.append(frame))
+        hub.on.frame.append(self._take)
         hub.on.late_state.append(self._take_late_state)
         hub.on.change.append(self._changed)
         hub.on.alarm.append(self._alarm_changed)
@@ -40,6 +43,17 @@ class Recorder:
         self._timer.cancel()
         self._disk.submit(self._writer.close)
         await self._disk.drain()
+
+    def _take(self, frame: Frame) -> None:
+        self._frames.append(frame)
+        if (layout := frame.layout) is not self._layout:
+            paths = (path for path, point in layout.points.items() if point.is_event)
+            self._layout, self._states = layout, {path: self._states.get(path) for path in paths}
+        for path, old in self._states.items():
+            if (new := layout.value(frame.row, path)) != old:
+                self._states[path] = new
+                text = str(new) if old is None else f"{old} -> {new}"
+                self._events.append(Event(frame.time, "state", path, text, ""))
 
     def _take_late_state(self, frame: Frame) -> None:
         self._late_state = frame

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from controller.component import PRIORITIES, Priority
+from controller.points import PRIORITIES, Priority
 from softloop.formatting import printable
 
 MOST_BYTES = 3000  # of a text; ntfy takes 4,096

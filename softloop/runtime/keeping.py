@@ -37,12 +37,12 @@ class Keeping:
         self._cancel()
         self._program, self._slow = program, slow_capture_for(program)
 
-    def now(self, *, after_step: bool = False) -> Retained:
+    def now(self, *, after_step: bool = False, at_stop: bool = False) -> Retained:
         """A step's frame is still to come, and its state must outrank one kept before the step."""
         began = time.monotonic()
         self._cancel()
         generation, count = self._serial()
-        retained = Retained.now(capture(self._program), (generation, count + after_step))
+        retained = Retained.now(capture(self._program), (generation, count + after_step), at_stop)
         self._send(Keep(retained.document(), on_disk=True))
         self._rest(began, 0.0 if self._slow else time.monotonic() - began)
         return retained

@@ -11,7 +11,6 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from controller.checkpoint import latched_parts
 from controller.errors import BadInput, Failure, SettingsError
 from controller.user_code import without_user_code
 from softloop.config import advice
@@ -155,7 +154,7 @@ def _tell_of_empty_folder(config: Config, emulate: bool) -> None:
     log.info("this folder holds no earlier state: starting from the file, with no trips")
     names = [*config.inputs, *config.outputs, *config.blocks]
     if found := left_behind(names, without_passwords(config.text), emulate):
-        trips = ", ".join(latched_parts(found.retained.checkpoint))
+        trips = ", ".join(found.retained.checkpoint.latched_parts())
         log.warning(
             "if the file was renamed or moved, its state%s is in %s. Use it with --state-dir",
             f", with the trip of {trips}," if trips else "",

@@ -236,7 +236,6 @@ class Details(TypedDict, total=False):
 
     text: str
     file_tuning: dict[str, Value]
-    wires: list[tuple[str, str, str, bool]]  # source, consumer, its key, whether limits flow back
     scan: str  # tells the history whether a frame continues the last one
     generation: int
     pid: int

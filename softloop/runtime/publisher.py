@@ -236,9 +236,14 @@ class Publisher:
 
     def _write(self, path: str, value: object, who: str) -> tuple[Reason, str] | None:
         self._catch_up()
+        before = self._table.fingerprint(path, value)
         try:
             old = self._apply(path, value)
         except Refused as error:
             return error.reason, str(error)
-        self._changes.append((path, old, value, who))
+        # A client that repeats a value must not flood the audit log. The gateway's list may still
+        # want an acknowledgement that the block already has.
+        is_repeat = before is not None and before == self._table.fingerprint(path, value)
+        if not is_repeat or path.endswith(".acknowledged"):
+            self._changes.append((path, old, value, who))
         return None

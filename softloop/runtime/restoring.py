@@ -3,16 +3,9 @@
 import logging
 from collections.abc import Callable
 
-from controller.checkpoint import (
-    Checkpoint,
-    adopt,
-    freed_outputs,
-    latched_parts,
-    lost_latches,
-    newly_in_front,
-    trip_interlocks,
-)
+from controller.checkpoint import Checkpoint, adopt
 from controller.program import Program
+from controller.trips import freed_outputs, lost_latches, newly_in_front, trip_interlocks
 from softloop.runtime.messages import StartScan
 from softloop.storage.retained import Retained
 
@@ -28,7 +21,8 @@ def restored(build: Callable[[], Program], start: StartScan) -> Program:
         saved = retained.checkpoint
         for after in (start.after, "cold"):
             try:
-                notes = adopt(program, saved, after, stopped_for=retained.age())
+                unclean = is_stale or not retained.at_stop
+                notes = adopt(program, saved, after, retained.age(), unclean)
                 _carry_trips(program, saved)
             except _MISFITS as error:
                 log.warning("the retained state does not fit (%r): starting cold", error)
@@ -47,7 +41,7 @@ def restored(build: Callable[[], Program], start: StartScan) -> Program:
 
 def _carry_trips(program: Program, saved: Checkpoint) -> None:
     lost = lost_latches(program, saved)
-    for name in latched_parts(saved):
+    for name in saved.latched_parts():
         if name in lost:
             log.warning("%s was tripped, but the file no longer has its latch", name)
         elif program.parts[name].latches:

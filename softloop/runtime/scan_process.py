@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, assert_never
 
-from controller.checkpoint import adopt, capture, capture_parts, check_nothing_is_cut_short
+from controller.checkpoint import adopt, capture, capture_parts
 from controller.devices import Devices
 from controller.durations import NANOSECONDS, format_duration
 from controller.errors import BadInput, Failure
@@ -18,6 +18,7 @@ from controller.realtime import Grant, freeze_garbage, go_realtime
 from controller.scan import Scan, System
 from controller.scenario import Timeline
 from controller.timers import Timer, best_timer
+from controller.trips import check_nothing_is_cut_short
 from controller.turns import in_this_turn
 from controller.user_code import UserCode
 from softloop.config.loader import parse
@@ -152,8 +153,8 @@ class ScanProcess:
         parent.insist(messages.Stopped(unsafe, absent))
         parent.insist(self._statistics())
         self.publisher.tell(messages.Stopped(unsafe, absent))
-        retained = self._keeping.now()
         self.publisher.publish(0.0, checkpoint=True)
+        retained = self._keeping.now(at_stop=True)  # last, so that it outranks the gateway's copy
         if parent.is_gone:  # and the gateway may be gone too
             with contextlib.suppress(OSError):
                 Reserve(parent.folder.retained(parent.emulated), "supervisor").store(retained)
@@ -174,30 +175,22 @@ class ScanProcess:
     def _install(self, config: Config, program: Program) -> None:
         self.scan.program = program
         self._keeping.follow(program)
-        self._latches = [latch for part in program.parts.values() for latch in part.latches]
-        self._latched: list[bool] | None = None  # so that the first step is kept
-        names, behind = {tag.out: tag.name for tag in program.inputs}, program.wiring.inputs_behind
         self.publisher.announce(
             program.table,
             program.apply,
             slow_capture_for(program),
             text=config.text,
             file_tuning=program.file_tuning,
-            wires=program.wiring.described(),
             scan=self._identity,
             generation=self.parent.start.generation,
             pid=os.getpid(),
-            inputs_behind={
-                tag.name: sorted(names[signal] for signal in behind(tag.name))
-                for tag in program.outputs
-            },
+            inputs_behind={name: list(config.graph.inputs_behind(name)) for name in config.outputs},
         )
 
     def _after_step(self, dt: float) -> None:
         self.publisher.publish_soon(dt)
-        if (latched := [latch.active for latch in self._latches]) != self._latched:
+        if self.scan.program.must_be_stored:
             # Before the outputs leave: no device may show a trip that a crash could still undo.
-            self._latched = latched
             self._keeping.now(after_step=True)
             self.publisher.note_latch()
         self.elapsed = (self.pacer.time if self.pacer else self.elapsed) + dt

@@ -32,17 +32,19 @@ class Retained:
     boot: str
     uptime: float
     serial: Serial = (0, 0)
+    at_stop: bool = True  # no scan has followed it. Releases before 0.3 did not say
 
     @classmethod
-    def now(cls, checkpoint: Checkpoint, serial: Serial = (0, 0)) -> Self:
-        return cls(checkpoint, time.time(), _boot_id(), _uptime(), serial)
+    def now(cls, checkpoint: Checkpoint, serial: Serial = (0, 0), at_stop: bool = False) -> Self:
+        return cls(checkpoint, time.time(), _boot_id(), _uptime(), serial, at_stop)
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> Self:
         checkpoint = Checkpoint(dict(document["tuning"]), dict(document["parts"]))
         when, uptime = float(document["time"]), float(document["uptime"])
         generation, count = map(int, document.get("serial", (0, 0)))
-        return cls(checkpoint, when, document["boot"], uptime, (generation, count))
+        at_stop = bool(document.get("at_stop", True))
+        return cls(checkpoint, when, document["boot"], uptime, (generation, count), at_stop)
 
     def document(self) -> dict[str, Any]:
         return {
@@ -50,6 +52,7 @@ class Retained:
             "boot": self.boot,
             "uptime": self.uptime,
             "serial": self.serial,
+            "at_stop": self.at_stop,
             **vars(self.checkpoint),
         }
 

@@ -212,6 +212,8 @@ def run(world, troubles, seed, end=END):
         is_stopped = scan in troubles.stopped
         is_forced = is_stopped or scan in troubles.tripped or program.outputs[0].bad_for > HOLD
         is_running = not is_stopped and loop.out.good and getattr(loop, "limit", 0) != 4
+        if "programme" in program.blocks:  # one that is done has no rate to keep
+            is_running &= program.table.read("programme.state") != "done"
         setpoint = getattr(loop, "working_setpoint", 0.0)
         rows.append((true[0], applied[0], applied[-1], setpoint, is_forced, is_running))
         for output, value in zip(program.outputs, applied, strict=True):

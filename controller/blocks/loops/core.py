@@ -43,15 +43,15 @@ class LoopCore(Block):
         *("shapes_setpoint", "working_setpoint", "loop_break", "low", "high", "limit", "mode"),
         *("transfer", "remote", "not_in_use", "setpoint_limit", "reversed", "rate"),
     )
-    LASTING = ("latched",)
+    ABSORBS_CHANGES = True
+    COMMITTED = ("latched",)
     STATE: ClassVar[tuple[str, ...]] = (
-        *(*Block.STATE, *LASTING, "start", "transfer", "interrupted_for", "resume_for", "limit"),
+        *("start", "transfer", "interrupted_for", "resume_for", "limit", "is_off"),
         *("not_in_use", "manual", "manual_is_new", "taken_away", "tracking", "experiment"),
         *("working_setpoint", "setpoint_limit", "needs_setpoint", "ramp_restarts"),
         *("last_start", "gap", "status_before_gap", "carry_on", "loop_break"),
     )
     REMOVABLE: ClassVar[tuple[str, ...]] = ("rate_limit", "setpoint_ramp")
-    CONTROLS = True
 
     def __init__(self, name: str, settings: LoopSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -61,13 +61,14 @@ class LoopCore(Block):
         self.experiment = Experiment(wiring.signals)
         self.latched = Alarm(f"{name} went to manual after a fault")
         self.latches = (self.latched,) if settings.on_fault == "manual" else ()
+        self.committed = self.committed if self.latches else ()
 
         self.pv = self.observed("pv")
         self.needed = [self.track.when] if self.track else []  # by the law, beside pv and setpoint
         wired = isinstance(settings.setpoint, str)
         self.remote = self.driven("setpoint", like=self.pv) if wired else None
         self.local = Signal(0.0 if isinstance(settings.setpoint, str) else settings.setpoint, True)
-        self._cascaded = self.held("setpoint", self.remote.signal) if self.remote else self.local
+        self._cascaded = self.held("setpoint", settings.setpoint) if wired else self.local
         self.needs_setpoint = wired  # a local one, which then starts at the measurement
         self.working_setpoint = self.local.value
         self.ramp_restarts = self.reversed = False
@@ -79,13 +80,15 @@ class LoopCore(Block):
         self.limit = self.setpoint_limit = self.not_in_use = self.status_before_gap = FREE
         self.low, self.high = settings.limits or (-HUGE, HUGE)
         self.manual = self.out.value = self.clamp(settings.initial_output)
-        self.manual_is_new = self.taken_away = self.tracking = False
+        self.manual_is_new = self.taken_away = self.tracking = self.is_off = False
+        self._has_options = bool(self.track or self.carry_on or name in wiring.graph.may_be_off)
         self._enter(Mode[(settings.mode or ("cascade" if wired else "auto")).upper()])
 
-    def held(self, role: str, signal: Signal) -> Signal:
+    def held(self, role: str, source: str | float) -> Signal:
         """The signal, or its stand-in if the loop is to carry on without it."""
+        signal = self.wiring.signal(source)
         if self.carry_on and role in self.settings.carry_on:
-            return self.carry_on.stand_in(signal)
+            return self.carry_on.stand_in(str(source), signal)
         return signal
 
     def configure(self) -> None:
@@ -99,10 +102,11 @@ class LoopCore(Block):
         if not self.shapes_setpoint:
             self.setpoint_limit = FREE
 
-    def connect(self) -> None:
-        if self.remote and self.remote.signal.is_off is not None:
-            self.out.is_off = False  # for an inner loop
-        self._has_options = bool(self.track or self.carry_on or self.out.is_off is not None)
+    def passes_off(self, signal: Signal) -> bool:
+        return self.is_off and not (self.tracking and self.track and self.track.is_good)
+
+    def _is_told_off(self) -> bool:
+        return self.mode is Mode.CASCADE and self.remote is not None and self.remote.signal.is_off
 
     def describe(self) -> None:
         self.out.range = self.settings.limits
@@ -226,12 +230,11 @@ class LoopCore(Block):
         if self.carry_on and (away_for := self.carry_on.step(dt)) > GLITCH and self.automatic:
             self.note(Event.FAULT)  # what changed unseen must not come as a step
             self.interrupted_for = max(self.interrupted_for, away_for)
-        if self.remote and self.out.is_off is not None:
-            self.out.is_off = self.remote.signal.is_off and self.mode is Mode.CASCADE
+        self.is_off = self._is_told_off()
         if track := self.track:
             track.look()
             self.tracking = bool(track.when.value) and self.mode is not Mode.MANUAL
-        if self.tracking or self.out.is_off:
+        if self.tracking or self.is_off:
             self.experiment.abort("aborted: interlock or override")
         self._enter(self.mode)
 
@@ -273,11 +276,11 @@ class LoopCore(Block):
             out.good = not self.taken_away
             event = Event.CHOSEN if self.manual_is_new else Event.HELD
             self.manual_is_new = False
-        elif self.tracking and self.track and self.track.when.good and self.track.value.good:
+        elif self.tracking and self.track and self.track.is_good:
             self.approach(self.track.value.value, dt)
             event = Event.CHOSEN
-        elif out.is_off:
-            self.approach(self.safe_output or 0.0, dt)
+        elif self.is_off:
+            out.set(self.clamp(use.applied) if use.status & UNUSED else 0.0)
             self.not_in_use, self.limit, event = UNUSED | FORCED, UNUSED, Event.FAULT
         else:
             out.good = is_fed and not self.tracking
@@ -317,8 +320,8 @@ class LoopCore(Block):
 
     def _restart_rate_limit(self) -> None:
         """After a stop the actuator is at its safe value, and may not jump from there."""
-        if self.rate and self.safe_output is not None:
-            self.out.value = self.clamp(self.safe_output)
+        if self.rate and self.out.at_stop is not None:
+            self.out.value = self.clamp(self.out.at_stop)
 
     def _watch_for_a_break(self, watch: LoopBreak, dt: float) -> None:
         if self.not_in_use or not self.automatic:
@@ -378,6 +381,6 @@ class LoopCore(Block):
 
     def _enter(self, mode: Mode) -> None:
         self.mode = mode
-        is_taken = self.experiment.running or self.tracking or self.out.is_off
+        is_taken = self.experiment.running or self.tracking or self.is_off
         self.automatic = not (mode is Mode.MANUAL or is_taken)
         self.target = self._cascaded if mode is Mode.CASCADE else self.local

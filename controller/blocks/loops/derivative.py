@@ -19,9 +19,9 @@ class Derivative(Stateful):
     )
     STATE = ("value", "last_pv", "last_y", "unsampled_for", "rise", "rise_time")
 
-    def __init__(self, pv: Signal) -> None:
+    def __init__(self, pv: Signal, inputs: Sequence[Signal]) -> None:
         self._pv = pv
-        self.inputs: Sequence[Signal] = ()  # those from which the measurement comes
+        self.inputs = inputs  # those from which the measurement comes
         self.restart(0.0)
         self.tune(0.0, 0.0)
 

@@ -12,9 +12,13 @@ class Track:
 
     def __init__(self, settings: TrackSettings, wiring: Wiring) -> None:
         self._test = settings.when
-        self._signals = {name: wiring.observe(name, "track", "when") for name in self._test.names}
-        self.value = wiring.observe(settings.value, "track", "value")
+        self._signals = {name: wiring.signal(name) for name in self._test.names}
+        self.value = wiring.signal(settings.value)
         self.when = Signal()
+
+    @property
+    def is_good(self) -> bool:
+        return self.when.good and self.value.good
 
     def look(self) -> None:
         self.when.set(self._test.value(self._signals))
@@ -27,19 +31,19 @@ class CarryOn(Stateful):
 
     def __init__(self, name: str) -> None:
         self._sources: list[Signal] = []
-        self.held: list[Signal] = []
+        self.held: dict[str, Signal] = {}  # by the name of the signal
         self.bad_for = 0.0
         self.alarm = Alarm(f"{name} goes on with the last good value of a failed signal")
 
-    def stand_in(self, source: Signal) -> Signal:
-        self._sources.append(source)
-        self.held.append(Signal())
-        return self.held[-1]
+    def stand_in(self, name: str, source: Signal) -> Signal:
+        if name not in self.held:
+            self._sources.append(source)
+        return self.held.setdefault(name, Signal())
 
     def step(self, dt: float) -> float:
         """In the scan in which the signals are back, how long they were away. Else 0."""
         is_holding = False
-        for source, held in zip(self._sources, self.held, strict=True):
+        for source, held in zip(self._sources, self.held.values(), strict=True):
             if source.good:
                 held.set(source.value)
             is_holding = is_holding or (held.good and not source.good)

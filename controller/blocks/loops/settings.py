@@ -1,13 +1,13 @@
 """The keys that `pid` and `mpc` share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from controller.blocks.base import BlockSettings
+from controller.blocks.base import BlockSettings, LoopDescription
 from controller.errors import SettingsError
-from controller.expression import ExpressionText
+from controller.references import Condition, DrivenSource, SignalName, Source
 from controller.settings import (
     Duration,
     Number,
@@ -15,7 +15,6 @@ from controller.settings import (
     PositiveDuration,
     Range,
     Settings,
-    Source,
     Switch,
     TimeUnit,
 )
@@ -28,14 +27,16 @@ def _listed(value: object) -> object:
 
 
 class TrackSettings(Settings):
-    when: ExpressionText
+    when: Condition
     value: Source
 
 
 class LoopSettings(BlockSettings):
+    CONTROLS = True
+
     time_unit: TimeUnit | None = None
-    pv: str
-    setpoint: Source
+    pv: SignalName
+    setpoint: DrivenSource
     mode: Literal["manual", "auto", "cascade"] | None = None
     limits: Range | None = None
     rate_limit: Positive | None = None
@@ -66,6 +67,12 @@ class LoopSettings(BlockSettings):
     @property
     def has_feedforward(self) -> bool:
         return False
+
+    def aliases(self) -> Mapping[str, str]:
+        return {"output": ""}
+
+    def loops(self, name: str) -> Iterator[LoopDescription]:
+        yield LoopDescription(name, self.pv, self.setpoint, f"{name}.output")
 
     def warnings(self, period: float) -> Iterator[tuple[str, str]]:
         limits, given = self.limits, "initial_output" in self.model_fields_set

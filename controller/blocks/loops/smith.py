@@ -70,10 +70,10 @@ class Prediction(Stateful):
                 self.turn, self.age = 2 - self.turn, 0.0
         return self.origin[0] + total
 
-    def restore(self, state: State) -> None:
+    def load_state(self, state: State) -> None:
         saved = state.get("systems", ())
         if len(saved) == len(self.systems) and all(map(LinearSystem.matches, self.systems, saved)):
-            super().restore(state)
+            super().load_state(state)
 
 
 class SmithPredictor(Stateful):
@@ -98,7 +98,9 @@ class SmithPredictor(Stateful):
                     ("smith", "on_mismatch"), 'no robust PI exists for this model: use "alarm"'
                 ) from None
         self.oscillation = OscillationWatch(model.delay + wiring.period)
-        self.alarm = Alarm(f"{name} oscillates: its predictor's model does not fit the plant")
+        self.alarm = Alarm(
+            f"{name} oscillates: its predictor's model does not fit the plant", "low"
+        )
         self.fallback = False
         self._filters: tuple[TransferFunction | None, ...] = (None, None)
         self.reference = LinearSystem(ONE)
@@ -158,8 +160,8 @@ class SmithPredictor(Stateful):
         self.alarm.update(active)
         self.oscillation = OscillationWatch(self.oscillation.delay)
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
+    def load_state(self, state: State) -> None:
+        super().load_state(state)
         self.fallback = self.fallback and self.settings.on_mismatch == "fallback"
         if not self.reference.matches(state.get("reference")) and self.reference_origin is not None:
             self.reference_origin += self.last_reference

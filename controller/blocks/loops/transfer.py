@@ -1,5 +1,6 @@
 """The part of a loop's output that makes a switch stepless."""
 
+from controller.signals import HIGH, OVERRIDDEN
 from controller.state import Stateful
 
 _NOTHING = 1e-12
@@ -28,6 +29,11 @@ class Transfer(Stateful):
         if value and duration > 0:
             duration = max(duration, self.time_left)
             self.begin((self.value + value) * (duration + dt) / duration, duration + dt)
+
+    def yield_to_selector(self, status: int) -> None:
+        """An overridden loop makes no step. Held near the selected value, it would cut in."""
+        if status & OVERRIDDEN and (self.value < 0) == bool(status & HIGH):
+            self.clear()
 
     def fade(self, dt: float) -> None:
         share = min(dt / (self.lag or self.time_left), 1.0)

@@ -18,8 +18,8 @@ from controller.component import Alarm
 from controller.errors import SettingsError
 from controller.linear_system import Matrix
 from controller.points import Point, Value
-from controller.signals import FORCED, FREE, GLITCH, HUGE, STUCK, UNUSED, through_gain
-from controller.state import State
+from controller.signals import FORCED, FREE, GLITCH, HUGE, STUCK, UNUSED, Signal, through_gain
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 _CHECKED_STATES = 300
@@ -34,11 +34,10 @@ class MultivariableMpc(Block):
 
     Settings = MultivariableSettings
     STATE = (
-        *(*Block.STATE, "has_begun", "since_sample", "is_due", "rows", "columns", "lead_in_time"),
+        *("has_begun", "since_sample", "is_due", "rows", "columns", "lead_in_time"),
         *("loads", "load_totals", "solver_failed", "degraded", "grace"),
     )
     REMOVABLE = ("rate_limit", "setpoint_ramp")
-    CONTROLS = True
     settings: MultivariableSettings
     z: Matrix
     has_begun: bool
@@ -71,10 +70,7 @@ class MultivariableMpc(Block):
             **by_key,
             **dict(zip(settings.manipulated, self.manipulated, strict=True)),
         }
-        self.loads = [
-            Reading(wiring.observe(signal, "disturbances", key))
-            for key, signal in settings.disturbances.items()
-        ]
+        self.loads = [Reading(wiring.signal(signal)) for signal in settings.disturbances.values()]
         self.feeds_back = any(aim.is_wired for aim in self.controlled)
         self.solver_failed = Alarm(f"{name} finds no solution, and holds its outputs")
         self.degraded = Alarm(f"{name} has lost a signal, and goes on without it")
@@ -85,8 +81,7 @@ class MultivariableMpc(Block):
         self._checked_states, self._tuned_for = _CHECKED_STATES, ""
         self._problem: tuple[tuple[list[int], ...], MatrixProblem] | None = None
         self._rest()
-        for index, part in enumerate(self.parts.values()):
-            setattr(self, f"part{index}", part)
+        for part in self.parts.values():
             part.on_change = self.configure
 
     def configure(self) -> None:
@@ -110,38 +105,25 @@ class MultivariableMpc(Block):
         first_moves = self._problem_for(list(rows), list(columns), []).first_moves
         return design.model.law(design.from_state, design.from_input, first_moves)
 
-    def connect(self) -> None:
-        wiring = self.wiring
-        if self.name in wiring.links:
-            where = next(wire.location for wire in wiring.wires if wire.source == self.name)
-            raise SettingsError(where, f'name one of its outputs, as "{self.manipulated[0].name}"')
-        for output, moved in zip(self.manipulated, self._moves, strict=True):
-            if any(aim.target.is_off is not None for aim in moved):
-                output.out.is_off = False
-            output.connect()
-            wiring.aliases[alias := output.path("output")] = output.name
-            if alias in wiring.links:
-                wiring.links[output.name] |= wiring.links.pop(alias)
+    def passes_off(self, signal: Signal) -> bool:
+        return any(own.out is signal and own.passes_off(signal) for own in self.manipulated)
 
     def describe(self) -> None:
+        for wire in self.wiring.graph.reports.get(self.name, ()):
+            cause = f'name one of its outputs, as "{self.manipulated[0].name}"'
+            raise SettingsError(wire.location, cause)
         for aim in self.controlled:
             aim.check_setpoint()
         for output in self.manipulated:
             output.describe()
 
-    def note_safe_values(self) -> None:
-        for output in self.manipulated:
-            output.note_safe_values()
-
     def step(self, dt: float) -> None:
         self._observe(dt)
         for output, served, needed in zip(self.manipulated, self._serves, self._needs, strict=True):
             output.pv.good = any(aim.is_good for aim in served) and all(a.pv.good for a in needed)
-            if output.out.is_off is not None:
-                is_off = all(a.target.is_off for a in served) or any(
-                    a.target.is_off for a in needed
-                )
-                output.out.is_off = is_off and output.mode is Mode.AUTO
+            output.is_told_off = all(aim.target.is_off for aim in served) or any(
+                aim.target.is_off for aim in needed
+            )
             output.step(dt)
         free = [j for j, output in enumerate(self.manipulated) if output.is_free]
         # An output that has only missed some samples keeps its place, and stands still.
@@ -309,39 +291,22 @@ class MultivariableMpc(Block):
                     status &= through_gain(output.limit | output.blocked, gain)
             aim.link.report(status | aim.status, measured if status else aim.working_setpoint)
 
-    def resume(self) -> None:
+    def take_over(self, signal: Signal) -> None:
         for output in self.manipulated:
-            output.resume()
-
-    def restart(self, stopped_for: float) -> None:
-        for output in self.manipulated:
-            output.restart(stopped_for)
-        for aim in self.controlled:
-            aim.reading.bad_for += stopped_for
-            aim.ramp_restarts = True
-
-    def take_over_further_outputs(self, is_rewired: bool) -> None:
-        for output in self.manipulated:
-            consumers = self._consumers_of(output)
-            if consumers and (is_rewired or consumers != output.consumers):
-                output.take_over(output.out.use.applied)
-
-    def _consumers_of(self, output: Manipulated) -> str:
-        return " ".join(sorted(self.wiring.links.get(output.name, ())))
+            if output.out is signal:
+                output.take_over(signal)
 
     def state(self) -> State:
         parts = {key: part.state() for key, part in self.parts.items()}
-        for key, output in zip(self.settings.manipulated, self.manipulated, strict=True):
-            parts[key]["consumers"] = self._consumers_of(output)
         own = {"z": self.z.tolist(), "model": self.design.identity, "parts": parts}
         return super().state() | own
 
-    def restore(self, state: State) -> None:
-        super().restore(state)
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
         for key, part in self.parts.items():
             saved = state.get("parts", {}).get(key, {})
             if saved and ("planned" in saved) == isinstance(part, Manipulated):
-                part.restore(saved)
+                part.restore(saved, restart)
         if state.get("model") == self.design.identity:
             self.z = np.array(state["z"])
         else:
@@ -359,6 +324,7 @@ class MultivariableMpc(Block):
 
     def write(self, key: str, value: Value) -> None:
         name, _, rest = key.partition(".")
+        tuned_for = self._tuned_for
         if name in self.parts:
             self.parts[name].write(rest, value)
         elif key == "mode":
@@ -366,7 +332,7 @@ class MultivariableMpc(Block):
                 output.write(key, value)
         else:
             super().write(key, value)
-        if key.endswith("weight"):
+        if key.endswith("weight") and self._tuned_for != tuned_for:
             for output in self.manipulated:
                 output.note(Event.EDITED)
 
@@ -383,10 +349,10 @@ class MultivariableMpc(Block):
         about = self.settings.description or "the number of measurements under control"
         yield self.signal_point("", "out", description=about)
         yield self.point("mode", kind="choice", choices=MODE_NAMES[:2], access="operator")
-        for index, part in enumerate(self.parts.values()):
+        for key, part in self.parts.items():
             for point in part.points():
                 attribute, quality = (
-                    name and f"part{index}.{name}" for name in (point.attribute, point.quality)
+                    name and f"parts.{key}.{name}" for name in (point.attribute, point.quality)
                 )
                 yield replace(point, attribute=attribute, quality=quality)
         yield from (self.parameter(key) for key in ("move_weight", "robustness"))

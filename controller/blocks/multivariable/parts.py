@@ -4,16 +4,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from controller.blocks.loop import Loop, check_within
-from controller.blocks.loops.modes import FIRST_STEPS, Start
+from controller.blocks.loops.modes import FIRST_STEPS, Mode, Start
 from controller.blocks.loops.settings import LoopSettings
 from controller.blocks.mpc_problem import Room
 from controller.blocks.multivariable.settings import ControlledSettings, ManipulatedSettings, Weight
 from controller.component import Component
 from controller.errors import SettingsError
 from controller.points import Point, Refused, Value
-from controller.settings import Source
+from controller.references import (
+    Source,
+)
 from controller.signals import FREE, GLITCH, HIGH, HUGE, LOW, OVERRIDDEN, STUCK, Signal
-from controller.state import Stateful
+from controller.state import Restart, State, Stateful
 from controller.wiring import Wiring
 
 _OUTPUT_PATHS = ("", "output", "mode", "limit", "limits", "rate_limit", "tracking")
@@ -56,10 +58,9 @@ class Controlled(Component):
     def __init__(self, block: str, key: str, settings: ControlledSettings, wiring: Wiring) -> None:
         super().__init__(f"{block}.{key}", settings)
         self.location = ("blocks", block, "controlled", key)
-        self.pv = wiring.observe(settings.pv, "controlled", key, "pv")
-        self.link = wiring.drive(
-            settings.setpoint or 0.0, "controlled", key, "setpoint", like=self.pv
-        )
+        self.pv = wiring.signal(settings.pv)
+        end = f"{block}.controlled.{key}.setpoint"
+        self.link = wiring.link(end, settings.setpoint or 0.0, like=self.pv)
         self.target, self.is_wired = self.link.signal, isinstance(settings.setpoint, str)
         self.reading = Reading(self.pv)
         self.has_reading = self.in_control = False  # the first: since the last sample
@@ -109,6 +110,12 @@ class Controlled(Component):
         self.working_setpoint, self.ramp_restarts = value, not self.in_control
         self.status = HIGH if value < wanted else LOW if value > wanted else FREE
 
+    def restore(self, state: State, restart: Restart) -> None:
+        super().restore(state, restart)
+        if restart.is_stop:
+            self.reading.bad_for += restart.stopped_for
+            self.ramp_restarts = True
+
     def write(self, key: str, value: Value) -> None:
         if key == "setpoint":
             if self.is_wired:
@@ -143,7 +150,7 @@ class Manipulated(Loop):
     """One output. It is a loop whose law is the block's plan, so modes, tracking, trips and
     restarts act on it as on any other. Of its `pv` only the quality counts."""
 
-    STATE = (*Loop.STATE, "planned", "is_free", "origin", "total", "consumers")
+    STATE = ("planned", "is_free", "origin", "total")
 
     def __init__(
         self,
@@ -154,16 +161,12 @@ class Manipulated(Loop):
         wiring: Wiring,
     ) -> None:
         given = {key: getattr(settings, key) for key in settings.model_fields_set - {"needs"}}
-        first_wire = len(wiring.wires)
         super().__init__(name, _OutputAsLoop.checked(shared | given), wiring)
-        for index, wire in enumerate(wiring.wires[first_wire:], first_wire):
-            place = (*wire.location[:2], "manipulated", name.partition(".")[2], *wire.location[2:])
-            wiring.wires[index] = wire._replace(location=place)
         self._reset_time = reset_time
         self.planned = self.out.value
         self.is_free = False  # the plan moves it in this scan
         self.origin = self.total = 0.0  # its value at the start, and its integral over the sample
-        self.consumers = ""
+        self.is_told_off = False
         self.on_change: Callable[[], None] = lambda: None
         self.configure()
 
@@ -179,6 +182,9 @@ class Manipulated(Loop):
     @property
     def applied(self) -> float:
         return self.out.value if self.start in FIRST_STEPS else self.out.use.applied
+
+    def _is_told_off(self) -> bool:
+        return self.is_told_off and self.mode is Mode.AUTO
 
     def control(self, dt: float) -> None:
         self.is_free = True

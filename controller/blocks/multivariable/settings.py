@@ -5,9 +5,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import BlockSettings
+from controller.blocks.base import NUMBER, BlockSettings, LoopDescription, SignalKind
 from controller.blocks.loops.settings import TrackSettings
 from controller.errors import Location, SettingsError, did_you_mean
+from controller.references import DrivenSource, SignalName
 from controller.settings import (
     Duration,
     Model,
@@ -17,7 +18,6 @@ from controller.settings import (
     PositiveDuration,
     Range,
     Settings,
-    Source,
     Text,
     TimeUnit,
     Whole,
@@ -32,8 +32,8 @@ Weight = Annotated[Positive, Field(ge=1e-6, le=1e6)]
 
 
 class ControlledSettings(Settings):
-    pv: str
-    setpoint: Source | None = None
+    pv: SignalName
+    setpoint: DrivenSource | None = None
     zone: Range | None = None
     pv_limits: Range | None = None
     weight: Weight = 1.0
@@ -68,12 +68,14 @@ class ManipulatedSettings(Settings):
 
 
 class MultivariableSettings(BlockSettings):
+    CONTROLS = True
+
     time_unit: TimeUnit | None = None
     controlled: Annotated[dict[Name, ControlledSettings], Field(min_length=1, max_length=MAX_SIZE)]
     manipulated: Annotated[
         dict[Name, ManipulatedSettings], Field(min_length=1, max_length=MAX_SIZE)
     ]
-    disturbances: Annotated[dict[Name, str], Field(max_length=MAX_SIZE)] = {}  # noqa: RUF012
+    disturbances: Annotated[dict[Name, SignalName], Field(max_length=MAX_SIZE)] = {}  # noqa: RUF012
     models: dict[str, dict[str, Model]]
     mode: Literal["manual", "auto"] = "auto"
     balance_time: Duration | None = None
@@ -120,6 +122,21 @@ class MultivariableSettings(BlockSettings):
             for needed in output.needs:
                 where = ("manipulated", name, "needs")
                 _check_known(needed, self.controlled, where, "controlled variable")
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": SignalKind(off="never")} | dict.fromkeys(self.manipulated, NUMBER)
+
+    def aliases(self) -> Mapping[str, str]:
+        return {f"{key}.output": key for key in self.manipulated}
+
+    def loops(self, name: str) -> Iterator[LoopDescription]:
+        outputs = [f"{name}.{key}" for key in self.manipulated]
+        for index, (key, aim) in enumerate(self.controlled.items()):
+            if aim.setpoint is not None:
+                output = outputs[min(index, len(outputs) - 1)]
+                yield LoopDescription(
+                    f"{name}.{key}", aim.pv, aim.setpoint, output, "multivariable"
+                )
 
     def model(self, row: str, column: str) -> TransferFunction | None:
         model = self.models.get(row, {}).get(column)

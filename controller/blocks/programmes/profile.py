@@ -5,30 +5,38 @@ from collections.abc import Iterator, Mapping
 
 from controller.blocks.base import Block
 from controller.blocks.programmes.profile_plan import Plan, Row, place_after_edit, ramp_time
-from controller.blocks.programmes.profile_settings import ProfileSettings
+from controller.blocks.programmes.profile_settings import AfterLongStop, ProfileSettings, Segment
 from controller.component import Alarm
+from controller.errors import BadInput
 from controller.points import Point, Refused, Value
 from controller.signals import UNUSED
-from controller.state import State
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 STATES = ("idle", "running", "held", "done")
 _IDLE, _RUNNING, _HELD, _DONE = range(4)
+_CAUSES = _LONG_STOP, _OUT_OF_BAND, _EDITED = (
+    "a long stop",
+    "after a long stop, the measurement is outside resume_band",
+    "its segment was edited away during a stop",
+)
 
 
 class Profile(Block):
     """Its clock stands while it is held, while nothing follows it, or while pv lags too far.
 
     While nothing follows it, its output follows the measurement. Then it ramps back to its place.
+    That keeps a planned rate, so it does not apply after a step, nor once the programme is over.
     """
 
     Settings = ProfileSettings
-    STATE = (
-        *(*Block.STATE, "mode", "done_segments", "elapsed", "origin", "waiting", "switches"),
-        *("planned", "rate", "restarting", "starts_in", "held_back_for", "stalled", "is_fresh"),
+    STATE = ("further", "waiting", "restarting")
+    RETAINED = (
+        *("out", "elapsed", "origin", "planned", "rate", "starts_in", "held_back_for"),
+        *("is_fresh", "is_parked", "must_check_band", "programme", "segments"),
     )
+    COMMITTED = ("mode", "done_segments", "was_stopped", "stalled", "interrupted")
     REMOVABLE = ("holdback",)
-    CONTROLS = True
     settings: ProfileSettings
     origin: float | None  # where the present ramp began; None until the programme has begun
     elapsed: float
@@ -42,19 +50,15 @@ class Profile(Block):
     def __init__(self, name: str, settings: ProfileSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.pv = self.observed("pv")
-        self.zones = [wiring.observe(zone, "zones", n) for n, zone in enumerate(settings.zones)]
+        self.zones = [wiring.signal(zone) for zone in settings.zones]
         self.plans = {
             name: Plan(given.segments, given.repeat or settings.repeat)
             for name, given in settings.by_name.items()
         }
-        self.switches = [wiring.produce(self.path(key)) for key in settings.switches]
-        self._switch_names = settings.switches
-        for index, signal in enumerate(self.switches):
-            signal.is_bool = True
-            setattr(self, f"switch{index}", signal)
         self.stalled = Alarm(f"{name} has waited too long for its measurement")
+        self.interrupted = Alarm(f"{name} was interrupted", causes=_CAUSES)
+        self.was_stopped = False  # by an operator or an abort, so that autostart does not follow
         self.out.value = self.planned = settings.start
-        self.out.is_off = False if settings.at_end == "off" else None
         self.mode = _RUNNING if settings.autostart else _IDLE
         self.waiting = False
         self._rewind()
@@ -62,6 +66,7 @@ class Profile(Block):
     def configure(self) -> None:
         self.programme = self.settings.programme or next(iter(self.plans))
         self.plan = self.plans[self.programme]
+        self.segments = self.plan.rows
 
     def describe(self) -> None:
         self.inherit(self.out.use.like)
@@ -92,19 +97,25 @@ class Profile(Block):
     def step(self, dt: float) -> None:
         settings, out = self.settings, self.out
         out.good, self.waiting = self.pv.good, False
+        if self.must_check_band and out.good:
+            self._check_band()
         if self.mode == _RUNNING and self.origin is None:
             self._count_down(dt)
-        elif out.good and (self.has_begun or (self.mode == _DONE and settings.at_end == "hold")):
+        elif out.good and self.has_begun:
             self._follow_the_plan(dt)
-        if not self.has_begun and (self.mode != _DONE or settings.at_end != "hold"):
-            out.value = self.planned = settings.start
-        if out.is_off is not None:
-            out.is_off = not self.has_begun
-        if self.switches:
-            are_on = self.plan.segments[self.segment - 1].on if self.has_begun else ()
-            for name, signal in zip(self._switch_names, self.switches, strict=True):
-                signal.value = float(name in are_on)
-                signal.good = out.good or not signal.value  # the segment cannot end meanwhile
+        if not self.has_begun:
+            if self.mode != _DONE or settings.at_end != "hold":
+                self.planned = settings.start
+            out.value = self.planned
+        is_active = self.has_begun and not self.is_parked
+        out.is_off = settings.at_end == "off" and not is_active
+        for name, signal in self.further.items():
+            signal.value = float(is_active and name in self._present_segment.on)
+            signal.good = out.good or not signal.value  # the segment cannot end meanwhile
+
+    @property
+    def _present_segment(self) -> Segment:
+        return self.plan.segments[self.segment - 1]
 
     def _count_down(self, dt: float) -> None:
         self.waiting = self.starts_in > 1e-9
@@ -128,7 +139,7 @@ class Profile(Block):
         self.waiting = self.mode == _RUNNING and (lags or not is_followed or self._is_off_course)
         if not is_followed:
             self._fall_back()
-        elif self._is_off_course and not lags:
+        elif self._is_off_course and not (lags or self.is_parked):
             gap, reach = self.planned - out.value, self.rate * dt
             is_far = 0 < reach < abs(gap)
             out.value = out.value + math.copysign(reach, gap) if is_far else self.planned
@@ -153,12 +164,12 @@ class Profile(Block):
             return True
         self.stalled.update(True)
         if settings.on_holdback_limit == "end":
-            self.mode = _IDLE
+            self.mode, self.was_stopped = _IDLE, True
         return settings.on_holdback_limit != "continue"
 
     def _fall_back(self) -> None:
         """Go to where the plant stands, unless the programme has no ramp to come back by."""
-        standing = self.standing() if self.restarting else self.out.use.applied
+        standing = self.out.readback_after_stop() if self.restarting else self.out.use.applied
         standing = self.pv.value if self.settings.pv else standing
         self.restarting = standing is None
         if standing is not None and self.settings.pv and self.is_fresh:
@@ -175,7 +186,10 @@ class Profile(Block):
             row = rows[self.done_segments % len(rows)]
             to, soak, ramp = row[0], row[3], ramp_time(row, self.origin)
             rise = to - self.origin
-            self.rate = abs(rise) / ramp if rise and ramp else row[2] or self.rate
+            if rise:
+                self.rate = abs(rise) / ramp if ramp else 0.0
+            else:
+                self.rate = row[2] or self.rate
             self.planned = self.origin + rise * self.elapsed / ramp if self.elapsed < ramp else to
             self.out.value = self.planned
             if self.elapsed + 1e-9 < ramp + soak:
@@ -195,32 +209,72 @@ class Profile(Block):
         self._enter(0, None)
         self.rate, self.restarting, self.is_fresh = 0.0, False, True
         self.starts_in = self.settings.start_delay
+        self.is_parked = False  # held by a long stop, and so keeping nothing on
+        self.must_check_band = False
 
-    def restart(self, stopped_for: float) -> None:
-        self.restarting = self.origin is not None
-
-    def state(self) -> State:
-        return super().state() | {"programme": self.programme, "segments": self.plan.rows}
-
-    def objection(self, state: State) -> str:
-        if self._place(state) is not None:
-            return ""
-        return (
-            f"{self.name} is under way, and the segment that it is in cannot be told in the edited "
-            f"list. Leave that segment as it is, or first set {self.name}.state to idle"
-        )
-
-    def restore(self, state: State) -> None:
-        planned = state.get("out", self.out.state())["value"]
-        is_fresh = not (state.get("done_segments") or state.get("elapsed"))
-        super().restore({"planned": planned, "is_fresh": is_fresh, **state})
-        old = state.get("segments", self.plan.rows)  # 0.1 did not keep them
-        if (index := self._place(state)) is None:
-            self.mode = _IDLE
+    def restore(self, state: State, restart: Restart) -> None:
+        is_over = state["mode"] == _IDLE or (state["mode"] == _DONE and restart.after == "cold")
+        if restart.is_long and is_over and not state["was_stopped"]:
+            return
+        index = self._place(state)
+        if index is None and not restart.is_stop:
+            raise BadInput(
+                f"{self.name} is under way, and the segment that it is in cannot be told in the "
+                f"edited list. Leave that segment as it is, or first set {self.name}.state to idle"
+            )
+        super().restore(state, restart)
+        old = self.segments
+        self.configure()
+        if index is None:
+            self._abandon(_EDITED)
         elif self.is_under_way and self.origin is not None:
             passes, old_index = divmod(self.done_segments, len(old))
             self.done_segments = passes * len(self.plan.rows) + index
             self._fit_in(old[old_index], self.plan.rows[index], self.origin)
+            self.restarting |= restart.is_stop
+            self._end_what_may_have_ended(restart.unrecorded)
+        if restart.is_long and self.is_under_way:
+            self._after_a_long_stop()
+
+    def _end_what_may_have_ended(self, unrecorded: float) -> None:
+        """After an unclean end, a segment's switches and the last segment must not run twice."""
+        assert self.origin is not None
+        row = self.plan.rows[self.segment - 1]
+        length = ramp_time(row, self.origin) + row[3]
+        left = length - self.elapsed if self._present_segment.on else self.time_left
+        if self.mode == _RUNNING and unrecorded and left <= unrecorded:
+            self.elapsed += left
+            self._advance(0.0)
+
+    def _after_a_long_stop(self) -> None:
+        if self.settings.resume_band and self.has_begun and self.mode == _RUNNING:
+            self.mode, self.is_parked, self.must_check_band = _HELD, True, True
+        elif not self.must_check_band:
+            self._interrupt(self.settings.after_long_stop, _LONG_STOP)
+
+    def _check_band(self) -> None:
+        """With the first reading after a long stop."""
+        settings, self.must_check_band = self.settings, False
+        self.mode, self.is_parked = _RUNNING, False
+        if not abs(self.pv.value - self.out.value) <= (settings.resume_band or 0.0):
+            choice = settings.after_long_stop
+            self._interrupt("hold" if choice == "continue" else choice, _OUT_OF_BAND)
+
+    def _interrupt(self, choice: AfterLongStop | None, cause: str) -> None:
+        if choice == "hold" or (choice == "continue" and self.mode == _HELD):
+            self.mode, self.is_parked = _HELD, True
+            self.interrupted.update(True, cause)
+        elif choice != "continue":
+            starts_anew = self.settings.autostart and choice is None and self.mode == _RUNNING
+            self._abandon(cause)
+            if starts_anew:
+                self.mode, self.was_stopped = _RUNNING, False
+
+    def _abandon(self, cause: str) -> None:
+        self._rewind()
+        self.mode, self.was_stopped = _IDLE, True
+        self.interrupted.update(False)  # an earlier one may have been acknowledged
+        self.interrupted.update(True, cause)
 
     def _place(self, state: State) -> int | None:
         """The index in this list of the segment that a saved programme is in."""
@@ -236,8 +290,8 @@ class Profile(Block):
     def _fit_in(self, old: Row, new: Row, origin: float) -> None:
         """Go on in a segment that may have been edited, from the present value."""
         old_ramp, ramp, to = ramp_time(old, origin), ramp_time(new, origin), new[0]
-        if ramp and to != origin:
-            self.rate = abs(to - origin) / ramp
+        if to != origin:
+            self.rate = abs(to - origin) / ramp if ramp else 0.0
         if list(old[:3]) == list(new[:3]):
             self.elapsed = min(self.elapsed, ramp + new[3])
         elif self.planned == to:
@@ -261,8 +315,9 @@ class Profile(Block):
             super().write(key, value)
 
     def tune(self, values: Mapping[str, Value]) -> None:
+        before = self.settings.start_delay
         super().tune(values)
-        if "start_delay" in values and self.origin is None:
+        if self.settings.start_delay != before and self.origin is None:
             self.starts_in = self.settings.start_delay
 
     def _change_state(self, mode: int) -> None:
@@ -271,7 +326,11 @@ class Profile(Block):
             raise Refused("state", cause)
         if not self.is_under_way or mode == _IDLE:
             self._rewind()
-        self.mode = mode
+        self.mode, self.was_stopped = mode, mode == _IDLE
+        self.must_check_band = False
+        if mode != _HELD:
+            self.is_parked = False
+            self.interrupted.update(False)
 
     def _skip_to(self, segment: int) -> None:
         """Its ramp begins at the present value."""
@@ -284,8 +343,10 @@ class Profile(Block):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield self.point("state", "mode", kind="choice", choices=STATES, access="operator")
-        yield self.point("segment", kind="integer", access="operator")
+        yield self.point(
+            "state", "mode", kind="choice", choices=STATES, access="operator", is_event=True
+        )
+        yield self.point("segment", kind="integer", access="operator", is_event=True)
         yield self.point("elapsed", unit="s", description="in this segment")
         yield self.point("origin", "ramp_origin", description="where this segment's ramp began")
         yield self.point("waiting", kind="bool")
@@ -298,5 +359,5 @@ class Profile(Block):
             yield self.parameter("holdback", unit=self.pv.unit, description="0 for none")
         if self.settings.holdback_limit:
             yield from self.alarm_points("stalled", "stalled")
-        for index, name in enumerate(self._switch_names):
-            yield self.signal_point(name, f"switch{index}")
+        yield from self.alarm_points(self.free_key("interrupted"), "interrupted")
+        yield from self.further_points()

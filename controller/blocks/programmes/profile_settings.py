@@ -1,11 +1,13 @@
 """The keys of a `profile` block."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from controller.blocks.base import BlockSettings
+from controller.blocks.base import SWITCH, BlockSettings, SignalKind
 from controller.errors import BadInput, SettingsError, did_you_mean
+from controller.references import SignalName
 from controller.settings import (
     Duration,
     Name,
@@ -30,6 +32,7 @@ def _lower_case(name: str) -> str:
     return name
 
 
+AfterLongStop = Literal["hold", "abort", "continue"]
 ChoiceName = Annotated[Name, AfterValidator(_lower_case)]
 Repeat = Annotated[Whole, Field(ge=1, le=1_000_000)]
 
@@ -65,14 +68,16 @@ def _as_table(given: object) -> object:
 
 
 class ProfileSettings(BlockSettings):
+    CONTROLS = True
+
     start: Number
     segments: Segments | None = None
     programmes: Annotated[
         dict[ChoiceName, Annotated[Programme, BeforeValidator(_as_table)]], Field(max_length=50)
     ] = {}  # noqa: RUF012
     programme: str | None = None
-    pv: str | None = None
-    zones: Annotated[tuple[str, ...], Field(max_length=16)] = ()
+    pv: SignalName | None = None
+    zones: Annotated[tuple[SignalName, ...], Field(max_length=16)] = ()
     holdback: Positive | None = None
     holdback_limit: PositiveDuration | None = None
     on_holdback_limit: Literal["wait", "continue", "end"] = "wait"
@@ -81,6 +86,8 @@ class ProfileSettings(BlockSettings):
     start_delay: Duration = 0.0
     hot_start: Switch = False
     at_end: Literal["hold", "start", "off"] = "hold"
+    after_long_stop: AfterLongStop | None = None
+    resume_band: Positive | None = None
 
     @model_validator(mode="after")
     def _check_profile(self) -> Self:
@@ -91,10 +98,14 @@ class ProfileSettings(BlockSettings):
             raise SettingsError(("programme",), f'no programme named "{self.programme}".{hint}')
         if self.holdback and not self.pv:
             raise SettingsError(("holdback",), "this needs pv, the measurement to wait for")
-        for key in ("zones", "holdback_limit", "hot_start"):
+        for key in ("zones", "holdback_limit", "hot_start", "resume_band"):
             if getattr(self, key) and not self.pv:
                 raise SettingsError((key,), "this needs pv, the measurement")
         return self
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        setpoint = SignalKind(off="begins" if self.at_end == "off" else "never")
+        return {"": setpoint} | dict.fromkeys(self.switches, SWITCH)
 
     @property
     def by_name(self) -> dict[str, Programme]:

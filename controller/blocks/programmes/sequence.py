@@ -1,16 +1,17 @@
 """Named steps that set signals, in the manner of a sequential function chart."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 
 from controller.blocks.base import Block
-from controller.blocks.programmes.sequence_origins import Origins
 from controller.blocks.programmes.sequence_settings import END, NO_STEP, SequenceSettings
 from controller.component import Alarm
+from controller.errors import BadInput
 from controller.expression import Expression
+from controller.graph import reachable
 from controller.points import Point, Refused, Value
-from controller.state import State
+from controller.state import Restart, State
 from controller.wiring import Wiring
 
 
@@ -27,45 +28,52 @@ PHASE_NAMES = tuple(phase.name.lower() for phase in Phase)
 _MOVING = (Phase.RUNNING, Phase.ABORTING)
 _USUAL = (Phase.RUNNING, Phase.DONE)
 _ROUNDING = 1e-9
+_CAUSES = _LONG_STOP, _UNCLEAN_END, _EDITED = (
+    "a long stop",
+    "a crash or power cut, before which its step may have ended",
+    "its step was edited away during a stop",
+)
+
+
+def _in_step(name: str) -> str:
+    return f"in step {name}"
 
 
 class Sequence(Block):
     """Conditions are judged at the end of a scan, so they may look at whatever the steps drive."""
 
     Settings = SequenceSettings
-    LASTING = ("phase", "current", "elapsed", "waited", "is_aborting", "timed_out", "interrupted")
     STATE = (
-        *(*Block.STATE, *LASTING, "outputs", "way_out", "is_blind"),
-        *("must_abort", "start_was_on", "is_parked", "lost", "has_retried", "entered_blind"),
+        *("further", "way_out", "is_blind", "must_abort", "start_was_on", "is_parked", "lost"),
+        *("has_retried", "entered_blind"),
+    )
+    RETAINED = ("elapsed", "waited")
+    COMMITTED = (
+        *("phase", "current", "steps_entered", "is_aborting", "was_stopped"),
+        *("timed_out", "aborted", "interrupted"),
     )
     settings: SequenceSettings
 
     def __init__(self, name: str, settings: SequenceSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.feeds_back = True
+        self.feeds_back = self.commands = True
         self._ways = settings.ways_out()
         self._names = (NO_STEP, *settings.steps)
-        self._seen = {
-            source: wiring.observe(source, "steps", step, same_scan=False)
-            for step, ways in self._ways.items()
-            for way in ways
-            for source in (way.when.names if way.when else ())
-        }
-        for source in settings.abort_when.names if settings.abort_when else ():
-            self._seen[source] = wiring.observe(source, "abort_when", same_scan=False)
+        self._seen = {each.source: wiring.signal(each.source) for each in settings.references()}
         self._sources = {
-            name: {
-                key: wiring.observe(to, "steps", name, "set", key) for key, to in step.set.items()
-            }
+            name: {key: wiring.signal(to) for key, to in step.set.items()}
             for name, step in settings.steps.items()
         }
         self.start_signal = self.observed("start_signal")
-        self.outputs = [wiring.produce(self.path(key)) for key in settings.signals]
-        for index, (key, signal) in enumerate(zip(settings.signals, self.outputs, strict=True)):
-            signal.is_bool = key in settings.switches
-            setattr(self, f"signal{index}", signal)
-        self.timed_out = Alarm(f"a step of {name} took too long")
-        self.interrupted = Alarm(f"{name} was interrupted by a stop, and waits for an operator")
+        steps = tuple(map(_in_step, settings.steps))
+        self._abort_cause = f"abort_when {settings.abort_when.text}" if settings.abort_when else ""
+        self.timed_out = Alarm(f"a step of {name} took too long", causes=steps)
+        self.aborted = Alarm(
+            f"{name} has aborted", causes=(*filter(None, [self._abort_cause]), *steps)
+        )
+        self.interrupted = Alarm(f"{name} was interrupted", causes=_CAUSES)
+        self.steps_entered = 0  # a step may lead back to itself
+        self.was_stopped = False  # by an operator, so that autostart does not follow
         self.phase, self.current, self.way_out = Phase.IDLE, "", ""
         self.elapsed = self.waited = 0.0
         self.is_aborting = self.is_blind = self.must_abort = self._has_stepped = False
@@ -75,12 +83,21 @@ class Sequence(Block):
         self.lost: list[str] = []  # the conditions' signals from outside that were bad last scan
         self._needs: dict[str, set[str]] = {}
         self._closes_a_loop: dict[str, bool] = {}
+        self._find_needs()
         if settings.autostart:
             self._start()
             self.is_blind = True
 
-    def connect(self) -> None:
-        origins, settings = Origins(self.name, self.wiring), self.settings
+    def _find_needs(self) -> None:
+        """Which of each step's conditions hang on the sequence's own signals, and on what else."""
+        graph, settings = self.wiring.graph, self.settings
+        ring = graph.ring(self.name)
+
+        def sources(signal: str) -> Iterable[str]:
+            owner = graph.owner(signal)
+            is_driven = owner in ring and owner != self.name
+            return (wire.source for wire in graph.wires_to[owner]) if is_driven else ()
+
         for step, ways in self._ways.items():
             conditions = [way.when for way in ways]
             conditions += [] if step == settings.abort else [settings.abort_when]
@@ -91,10 +108,11 @@ class Sequence(Block):
                 for key, source in settings.steps[step].set.items()
                 if isinstance(source, str) and self.path(key) in own
             ]
-            self._needs[step] = origins.outside([*names, *passed_on])
-            self._closes_a_loop[step] = any(map(origins.is_driven, names))
+            behind = reachable([*names, *passed_on], sources)
+            self._needs[step] = {signal for signal in behind if graph.owner(signal) not in ring}
+            self._closes_a_loop[step] = any(graph.owner(name) in ring for name in names)
         needed = sorted(set[str]().union(*self._needs.values()))
-        self._outside = {name: self.wiring.signals[name] for name in needed}
+        self._outside = {name: self.wiring.signal(name) for name in needed}
 
     @property
     def is_under_way(self) -> bool:
@@ -107,6 +125,7 @@ class Sequence(Block):
     def step(self, dt: float) -> None:
         is_pressed = self.start_signal.good and self.start_signal.value != 0
         if self.must_abort and self.current and not self.is_aborting:
+            self.aborted.update(True, self._abort_cause)
             self._abort()
         elif is_pressed and not (self.start_was_on or self.current or self.must_abort):
             self._start()
@@ -121,9 +140,11 @@ class Sequence(Block):
         self.waited += dt
         self.elapsed += 0.0 if self.is_blind else dt
         if self.way_out:
+            if self.way_out == self.settings.abort and not self.is_aborting:
+                self.aborted.update(True, _in_step(self.current))
             self._enter(self.way_out)
         elif step.timeout and self.waited + _ROUNDING >= step.timeout:
-            self.timed_out.update(True)
+            self.timed_out.update(True, _in_step(self.current))
             if step.on_timeout and step.on_timeout != self.settings.abort:
                 self._enter(step.on_timeout)
             elif self.is_aborting:
@@ -136,7 +157,9 @@ class Sequence(Block):
         sources = self._sources.get(self.current, {})
         # A step that cannot see its end must not keep a valve open.
         self.out.value, self.out.good = self.step_number, not (self.is_blind and self.current)
-        for (key, at_rest), signal in zip(settings.signals.items(), self.outputs, strict=True):
+        for (key, at_rest), signal in zip(
+            settings.signals.items(), self.further.values(), strict=True
+        ):
             is_set = is_moving or (key in settings.keep_when_held and not self.is_parked)
             source = sources.get(key) if is_set else None
             if source and not (self.entered_blind and source.value != signal.value):
@@ -177,9 +200,13 @@ class Sequence(Block):
         return abs(value) > 0
 
     def _start(self) -> None:
-        self.is_aborting = False
-        self.timed_out.update(False)
+        self.is_aborting = self.was_stopped = False
+        self._clear_alarms()
         self._enter(self.settings.first)
+
+    def _clear_alarms(self) -> None:
+        for alarm in (self.timed_out, self.aborted, self.interrupted):
+            alarm.update(False)
 
     def _abort(self) -> None:
         self.is_aborting = True
@@ -191,6 +218,7 @@ class Sequence(Block):
         self.is_aborting = self.is_aborting or step == self.settings.abort
         self.current, self.way_out = "" if step == END else step, ""
         self.elapsed = self.waited = 0.0
+        self.steps_entered += 1
         self.is_blind = self.entered_blind = self._cannot_be_judged(step)
         self._move()
 
@@ -203,7 +231,6 @@ class Sequence(Block):
         under_way, over = (Phase.ABORTING, Phase.ABORTED) if self.is_aborting else _USUAL
         self.phase, self.is_parked = under_way if self.current else over, False
         self.has_retried = False
-        self.interrupted.update(False)
 
     def write(self, key: str, value: Value) -> None:
         if key != "state":
@@ -225,49 +252,67 @@ class Sequence(Block):
             (self._move if self.is_aborting else self._abort)()
         elif wanted is Phase.IDLE and self.phase not in _MOVING:
             self.phase, self.current, self.is_aborting = Phase.IDLE, "", False
-            self.timed_out.update(False)
-            self.interrupted.update(False)
+            self.was_stopped = True
+            self._clear_alarms()
         else:
             now = PHASE_NAMES[self.phase]
             raise Refused("state", f"{self.name} cannot go from {now} to {value}")
+        self.interrupted.update(False)
 
-    def restart(self, stopped_for: float) -> None:
-        self.way_out, self.is_blind, self.has_retried = "", True, False
-
-    def resume(self) -> None:
-        self.way_out = ""
-
-    def objection(self, state: State) -> str:
-        if (step := state.get("current")) and step not in self.settings.steps:
-            return f'{self.name} is in its step "{step}", which this edit removes: abort it first'
-        return ""
-
-    def restore(self, state: State) -> None:
-        is_long_stop = "out" not in state
-        if is_long_stop and self.settings.autostart and not state.get("current"):
+    def restore(self, state: State, restart: Restart) -> None:
+        phase, step = state["phase"], state["current"]
+        is_over = phase == Phase.IDLE or (phase == Phase.DONE and restart.after == "cold")
+        if restart.is_long and is_over and not (state["was_stopped"] or restart.was_cycling):
             return
-        super().restore(state)
-        if self.objection(state):
+        is_gone = step and step not in self.settings.steps
+        if is_gone and not restart.is_stop:
+            raise BadInput(
+                f'{self.name} is in its step "{step}", which this edit removes: abort it first'
+            )
+        super().restore(state, restart)
+        if restart.after != "scan":
+            self.way_out = ""
+        if restart.is_stop:
+            self.is_blind, self.has_retried = True, False
+            self.start_was_on |= bool(restart.unrecorded)
+        if is_gone:
             self.phase, self.current = Phase.ABORTED, ""
-            self.interrupted.update(True)
-        elif is_long_stop and self.current:
-            self._after_a_long_stop()
+            self.interrupted.update(True, _EDITED)
+        elif restart.is_stop:
+            self._judge_the_stop(restart)
 
-    def _after_a_long_stop(self) -> None:
-        choice = self.settings.after_long_stop
+    def _judge_the_stop(self, restart: Restart) -> None:
+        choice = self.settings.after_long_stop if restart.is_long and self.current else "continue"
         if choice == "abort" and not self.is_aborting:
+            self.interrupted.update(True, _LONG_STOP)
             self._abort()
-        elif choice == "hold" or self.phase is Phase.HELD:
+            self.is_blind = True
+        elif choice == "hold" or (restart.is_long and self.phase is Phase.HELD):
+            self._park(_LONG_STOP)
+        elif restart.was_cycling or self._may_have_ended(restart.unrecorded):
+            self._park(_UNCLEAN_END)
+
+    def _may_have_ended(self, unrecorded: float) -> bool:
+        """Whether the time of the step can have run out since its state was stored."""
+        return any(
+            way.after and self.elapsed + unrecorded >= way.after
+            for way in (self._ways[self.current] if unrecorded and self.phase in _MOVING else ())
+            if way.when is None or self.elapsed < way.after
+        )
+
+    def _park(self, cause: str) -> None:
+        if self.current:
             self.phase, self.is_parked = Phase.HELD, True
-            self.interrupted.update(True)
-        self.is_blind = True
+        self.interrupted.update(True, cause)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield self.point("state", "phase", kind="choice", choices=PHASE_NAMES, access="operator")
-        yield self.point("step", "step_number", kind="choice", choices=self._names)
+        yield self.point(
+            "state", "phase", kind="choice", choices=PHASE_NAMES, access="operator", is_event=True
+        )
+        yield self.point("step", "step_number", kind="choice", choices=self._names, is_event=True)
         yield self.point("elapsed", unit="s", description="in this step")
         yield from self.alarm_points("timed_out", "timed_out")
         yield from self.alarm_points("interrupted", "interrupted")
-        for index, key in enumerate(self.settings.signals):
-            yield self.signal_point(key, f"signal{index}")
+        yield from self.alarm_points(self.free_key("aborted"), "aborted")
+        yield from self.further_points()

@@ -1,32 +1,33 @@
 """The keys of a `sequence` block, and the chart that they make."""
 
-from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import BlockSettings
-from controller.blocks.programmes.profile_settings import ChoiceName
+from controller.blocks.base import NUMBER, BlockSettings, SignalKind
+from controller.blocks.programmes.profile_settings import AfterLongStop, ChoiceName
 from controller.errors import SettingsError, did_you_mean
-from controller.expression import ExpressionText
+from controller.references import Formula, Source, Wired
 from controller.settings import (
     Duration,
     Name,
     NumberOrSwitch,
     PositiveDuration,
     Settings,
-    Source,
     Switch,
 )
 
 END, NO_STEP = "end", "none"
+# Judged at the end of a scan, so that it may look at whatever the steps drive.
+LateCondition = Annotated[Formula, Wired(is_condition=True, same_scan=False)]
 _OWN_PATHS = ("state", "step", "elapsed", "timed_out", "interrupted")
 
 
 class Branch(Settings):
     """A way out of a step, taken once its condition holds and its time is over."""
 
-    when: ExpressionText | None = None
+    when: LateCondition | None = None
     after: Duration = 0.0
     to: str
 
@@ -37,7 +38,7 @@ class Branch(Settings):
 
 class Step(Settings):
     set: dict[Name, Source] = {}  # noqa: RUF012
-    until: ExpressionText | None = None
+    until: LateCondition | None = None
     after: Duration | None = None
     next: str | None = None
     branches: Annotated[tuple[Branch, ...], Field(max_length=16)] = ()
@@ -51,10 +52,10 @@ class SequenceSettings(BlockSettings):
     steps: Annotated[dict[ChoiceName, Step], Field(min_length=1, max_length=200)]
     keep_when_held: tuple[str, ...] = ()
     abort: str | None = None
-    abort_when: ExpressionText | None = None
-    start_signal: str | None = None
+    abort_when: LateCondition | None = None
+    start_signal: Annotated[str, Wired(is_condition=True)] | None = None
     autostart: Switch = False
-    after_long_stop: Literal["hold", "abort", "continue"] = "hold"
+    after_long_stop: AfterLongStop = "hold"
 
     @model_validator(mode="before")
     @classmethod
@@ -97,6 +98,9 @@ class SequenceSettings(BlockSettings):
             raise SettingsError(
                 location, f'no step named "{name}".{did_you_mean(name, self.steps)}'
             )
+
+    def produces(self) -> Mapping[str, SignalKind]:
+        return {"": NUMBER} | {key: SignalKind(key in self.switches) for key in self.signals}
 
     @property
     def first(self) -> str:

@@ -13,7 +13,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, get_args
 
-from controller.component import PRIORITIES, Priority
+from controller.points import PRIORITIES, Priority
 from softloop.gateway.alarms.model import AlarmEvent, Kind
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub

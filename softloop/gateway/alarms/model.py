@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-from controller.component import PRIORITIES, Component, Priority
+from controller.component import Component
 from controller.durations import format_duration
-from controller.points import Point, Refused, Value
+from controller.points import PRIORITIES, Point, Priority, Refused, Value
 
 CHATTER_COUNT, CHATTER_WITHIN = 4, 60.0
 CALM_AFTER = 30.0

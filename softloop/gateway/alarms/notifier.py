@@ -6,7 +6,7 @@ import os
 import time
 from functools import partial
 
-from controller.component import PRIORITIES
+from controller.points import PRIORITIES
 from softloop.config.notify import NotifySettings
 from softloop.gateway.alarms.model import AlarmEvent, OwnAlarm
 from softloop.gateway.alarms.store import AlarmStore

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller.component import PRIORITIES, Priority
+from controller.points import PRIORITIES, Point
 from softloop.config.model import Config
 from softloop.gateway.alarms.model import Definition, OwnAlarm
 from softloop.gateway.alarms.tags import TagAlarms, alarm_path, device_path
@@ -18,7 +18,6 @@ SCAN_PATIENCE = 5.0
 
 _TICK = 0.25
 _LOST, _REFUSING = "does not answer", "refuses a tag"
-_DETAILS = {"alarm": "condition", "interlock": "first_cause"}  # by block type, what says why
 
 
 class AlarmWatch:
@@ -122,11 +121,9 @@ class AlarmWatch:
 
     def _cause_path(self, path: str) -> str:
         """What says why an alarm is active. For most, that is the alarm itself."""
-        owner = path.partition(".")[0]
         if path in self._devices:
             return f"devices.{self._devices[path]}.connected"
-        block = self._hub.config.blocks.get(owner)
-        return f"{owner}.{_DETAILS[block.type]}" if block and block.type in _DETAILS else path
+        return self._hub.points[path].cause or path
 
     def _cause(self, frame: Frame, path: str) -> str:
         value = frame.layout.value(frame.row, self._cause_path(path))
@@ -154,12 +151,9 @@ class AlarmWatch:
         watched = [(p, f"{p}.acknowledged", self._cause_path(p)) for p in self._paths]
         self._slots = np.array([layout.slots[p].value for paths in watched for p in paths], int)
         own = _tag_messages(config)
-        messages = {
-            path: point.description
-            for path, point in hub.points.items()
-            if point.alarm and path not in self._own
-        }
-        defined = {path: _define(config, path, text) for path, text in (messages | own).items()}
+        points = {p: point for p, point in hub.points.items() if point.alarm and p not in self._own}
+        own_points = {path: Point(path, description=text) for path, text in own.items()}
+        defined = {path: _define(config, point) for path, point in (points | own_points).items()}
         self._list.define(defined, frame.time)
         self._tags.adopt(config, frame)
         if own != self._own:
@@ -179,9 +173,9 @@ def _tag_messages(config: Config) -> dict[str, str]:
     }
 
 
-def _define(config: Config, path: str, message: str) -> Definition:
-    owner, _, key = path.partition(".")
-    priority: Priority = "low" if key == "mismatch" else "high"
+def _define(config: Config, point: Point) -> Definition:
+    path, priority = point.path, point.priority
+    owner = path.partition(".")[0]
     if path == "system.scan_alarm":
         priority = "critical"
     elif tag := config.inputs.get(owner) or config.outputs.get(owner):
@@ -190,7 +184,4 @@ def _define(config: Config, path: str, message: str) -> Definition:
         tags = (*config.inputs.values(), *config.outputs.values())
         given = (tag.priority for tag in tags if device_path(tag.device) == path)
         priority = max(given, key=PRIORITIES.index, default=priority)
-    elif (block := config.blocks.get(owner)) and block.type in _DETAILS:
-        settings = dict(block)
-        return Definition(message, settings["priority"], settings.get("latch", False))
-    return Definition(message, priority, is_trip=key == "latched")
+    return Definition(point.description, priority, point.is_trip)

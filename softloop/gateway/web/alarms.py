@@ -2,8 +2,8 @@
 
 from aiohttp import web
 
-from controller.component import PRIORITIES
 from controller.errors import BadInput, did_you_mean
+from controller.points import PRIORITIES
 from softloop.gateway.alarms.journal import KINDS, Filter
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import USER, answer, json_body

@@ -1,4 +1,4 @@
-"""What is wired to what. The scan says so: to work it out here would run users' own blocks."""
+"""What is wired to what."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,9 @@ class Wire(NamedTuple):
 
 
 def wires(hub: Hub) -> list[Wire]:
-    return [Wire(*row) for row in (hub.scan.details.get("wires", []) if hub.scan else [])]
+    graph = hub.config.graph
+    reporting = {wire for wires in graph.reports.values() for wire in wires}
+    return [Wire(w.source, w.consumer, w.key, w in reporting) for w in graph.wires]
 
 
 class WiringRoutes:

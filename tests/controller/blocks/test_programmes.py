@@ -157,7 +157,7 @@ def test_a_step_that_cannot_see_its_end_lets_its_valve_go_safe():
 def test_after_a_long_stop_it_goes_on_only_if_the_file_says_so(more, after, state, warmth):
     rig = restarted(batch(more).step(2), after).step(4)
     assert (rig["b.state"], rig["b.warmth"], rig["u"]) == (state, warmth, state == "running")
-    assert rig["b.interrupted"] == (state == "held")
+    assert rig["b.interrupted"] == (state != "running")
 
 
 def test_an_edit_keeps_the_step_or_is_refused():

@@ -2,7 +2,7 @@ import json
 import random
 import zlib
 
-from controller.checkpoint import Checkpoint, adopt, latched_parts
+from controller.checkpoint import Checkpoint, adopt
 from softloop.config.loader import loads
 from softloop.storage.reserve import Reserve, find_retained, settle
 from softloop.storage.retained import Retained, read_retained
@@ -61,7 +61,7 @@ def test_a_trip_that_the_first_release_stored_outlives_a_cold_start(tmp_path):
     path = tmp_path / "retained.json"
     path.write_text(json.dumps({"format": 1, "checksum": checksum, "retained": body}))
     saved, program = find_retained(path).retained.checkpoint, loads(FILE.format(port=1)).program()
-    assert latched_parts(saved) == ["cut_out"]
+    assert saved.latched_parts() == ["cut_out"]
     adopt(program, saved, "cold")
     assert program.step([20.0], 0.05) == [5]
     assert program.table.read("cut_out.first_cause") == "hot"
