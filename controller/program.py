@@ -15,6 +15,7 @@ from controller.graph import Graph, path_of
 from controller.outputs import Output
 from controller.point_table import PointTable
 from controller.points import Point, Value
+from controller.safe_values import check_excludes
 from controller.signals import FORCED, FREE, HUGE, Link, Signal
 from controller.tags import Input, SensorInput, input_of
 from controller.wiring import Wiring
@@ -45,6 +46,7 @@ class Program:
         self.parts = {part.name: part for part in parts}
         self.order = [self.parts[name] for name in graph.order]
         outputs = {output.name: output for output in self.outputs}
+        check_excludes(graph.outputs, graph.excludes)
         for name, others in graph.excludes.items():
             outputs[name].excluded = [outputs[other] for other in others]
         commanding = (name for name, block in self.blocks.items() if block.commands)

@@ -2,10 +2,24 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from controller.errors import SettingsError
 from controller.tags import OutputSettings
 
 Excludes = Mapping[str, Sequence[str]]
 """By output, the outputs that may not be on together with it. Both of a pair are listed."""
+
+
+def check_excludes(outputs: Mapping[str, OutputSettings], excludes: Excludes) -> None:
+    """Raise `SettingsError` for a pair that could not keep apart."""
+    for name, others in excludes.items():
+        output = outputs[name]
+        if output.range and not output.range[0] <= 0 <= output.range[1]:
+            cause = f"it must include 0, since {name} has to be off while {others[0]} is on"
+            raise SettingsError(("outputs", name, "range"), cause)
+        for other in others:
+            if output.safe and outputs[other].safe:
+                cause = f"{name} and {other} exclude each other, so one must have safe = 0"
+                raise SettingsError(("outputs", name, "safe"), cause)
 
 
 class SafeValues:

@@ -8,6 +8,7 @@ from typing import Any
 
 from controller.driver import DeviceSettings, Driver
 from controller.errors import BadInput, SettingsError
+from controller.safe_values import Excludes
 from controller.tags import OutputSettings
 from io_drivers import DRIVERS
 from softloop.config.sections import ControllerSettings
@@ -24,6 +25,7 @@ _USUAL_PERIOD = 0.1
 class SafeOutputs:
     drivers: list[Driver[Any]] = field(default_factory=list)
     outputs: dict[str, OutputSettings] = field(default_factory=dict)
+    excludes: Excludes = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)  # why some outputs are missing
 
     def places(self) -> set[Place]:
@@ -55,16 +57,32 @@ def read_safe_outputs(text: str, path: Path, leave_out: Collection[Place] = ()) 
         if not tables and not {"inputs", "blocks"} & document.keys():
             raise BadInput(f"{path}: the file has no inputs, outputs or blocks")
     devices: dict[str, DeviceSettings] = {}
-    by_device: dict[str, dict[str, OutputSettings]] = {}
+    tags: dict[str, OutputSettings] = {}
     for name, table in tables.items():
         with noting():
             device = str(table.get("device")) if isinstance(table, dict) else ""
             if device not in devices and device in (declared := _section(document, "devices")):
                 one = {"devices": {device: declared[device]}}
                 devices |= typed_settings(one, "devices", "driver", DRIVERS, "s")
-            tag = tag_settings({"outputs": {name: table}}, "outputs", OutputSettings, devices)[name]
-            if tag.device and _place(devices[device], tag.address) not in leave_out:
-                by_device.setdefault(device, {})[name] = tag
+            tags |= tag_settings({"outputs": {name: table}}, "outputs", OutputSettings, devices)
+    wanted = {
+        name
+        for name, tag in tags.items()
+        if tag.device and _place(devices[tag.device], tag.address) not in leave_out
+    }
+    if len(tables) > 1 and (go_on := [name for name in wanted if tags[name].safe]):
+        from softloop.config.exclusions import read_excludes  # slow, so only where it matters
+
+        excludes = read_excludes(text, path, document)
+        found.excludes = {
+            name: [each for each in excludes.get(name, ()) if each not in tags or tags[each].device]
+            for name in go_on
+        }
+        wanted.update(*found.excludes.values())  # only a write can confirm a partner
+    by_device: dict[str, dict[str, OutputSettings]] = {}
+    for name, tag in tags.items():
+        if tag.device and name in wanted:
+            by_device.setdefault(tag.device, {})[name] = tag
     for name, outputs in by_device.items():
         with noting():
             whole = device_with_tags(name, devices[name], {}, outputs, _period(document))

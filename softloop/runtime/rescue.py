@@ -34,7 +34,7 @@ async def write_safe(safe: SafeOutputs) -> list[str]:
     """Returns the devices that did not take their values."""
     devices = Devices(safe.drivers, [], safe.outputs)
     try:
-        unsafe = await devices.go_safe()
+        unsafe = await devices.go_safe(excludes=safe.excludes)
     finally:
         await devices.release()
     report_unsafe(unsafe)

@@ -90,7 +90,7 @@ class ScanProcess:
         await first_of(self._may_proceed, stopping)
         if parent.stopping.is_set():
             if parent.is_gone:  # an unclean end may have left the outputs on
-                await self.devices.go_safe()
+                await self.devices.go_safe(excludes=self._excludes)
             return
         await self.devices.start(_CONNECT_PATIENCE)
         # A scan that may never rest would starve the machine at a real-time priority.
@@ -148,7 +148,7 @@ class ScanProcess:
     async def _stop(self) -> None:
         parent = self.parent
         self._tasks.begin(self._beat_while_stopping())
-        unsafe = await self.devices.go_safe()
+        unsafe = await self.devices.go_safe(excludes=self._excludes)
         absent = [r.driver.device.name for r in self.devices.runners if not r.was_reached]
         parent.insist(messages.Stopped(unsafe, absent))
         parent.insist(self._statistics())
@@ -173,7 +173,7 @@ class ScanProcess:
             return config.program(beside=[*own, *self.devices.runners])
 
     def _install(self, config: Config, program: Program) -> None:
-        self.scan.program = program
+        self.scan.program, self._excludes = program, config.graph.excludes
         self._keeping.follow(program)
         self.publisher.announce(
             program.table,

@@ -142,6 +142,28 @@ async def test_a_leftover_does_not_outweigh_what_the_relay_has_said_since(relay)
         assert await rig.devices.go_safe(4 * TIMEOUT) == ["plug"]
 
 
+@pytest.mark.parametrize(
+    ("state", "is_deaf", "expected"),
+    [("-> plug/state", False, ["ON"]), ("-> plug/state", True, []), ("", False, ["ON"])],
+)
+async def test_a_safe_value_waits_for_the_report_of_a_relay_that_it_excludes_if_there_can_be_one(
+    relay, state, is_deaf, expected
+):
+    relay.switch("ON")
+    relay.is_deaf, heard = is_deaf, relay.broker.listen("cooler")
+    cooler = """
+        [outputs.cooler]
+        device = "plug"
+        address = "cooler = {ON|OFF}"
+        source = "demand"
+        safe = 1
+        excludes = ["heater"]
+    """
+    rig = Scanned(relay.file(0).replace("-> plug/state", state) + cooler)
+    await rig.devices.go_safe(1.5, rig.config.graph.excludes)
+    wait_until(lambda: set(heard.on("cooler")) == {"OFF", *expected})
+
+
 def test_the_alarm_names_a_wrong_state_topic_and_the_run_replays(tmp_path, relay):
     text = "\n".join(map(str.strip, relay.file(1, "plug/stat", timeout=1).splitlines()))
     with Controller(tmp_path / "run", text) as controller:

@@ -10,13 +10,18 @@ from softloop.runtime.tasks import first_of
 
 
 class Outputs:
-    def __init__(self, config: Callable[[], Config], left_on: Collection[str]) -> None:
+    def __init__(
+        self,
+        config: Callable[[], Config],
+        reloaded: Callable[[], Config],
+        left_on: Collection[str],
+    ) -> None:
         """`config` is asked once its devices exist. `left_on` are those of an unclean end."""
         self.left_on = set(left_on)  # devices that may hold a value of ours
         self.are_safe = not left_on
         self.scan_has_tried = False
         self._scan_missed_some = False
-        self._config = config
+        self._config, self._reloaded = config, reloaded
         self._devices: Devices | None = None
         self._writing: asyncio.Task[None] | None = None
         self._unreached: list[str] = []  # by the latest write of ours
@@ -94,7 +99,8 @@ class Outputs:
             self._enough = None
 
     async def _write(self, patience: float | None) -> None:
-        self._unreached = unsafe = await self._own_devices().go_safe(patience)
+        excludes = self._reloaded().graph.excludes
+        self._unreached = unsafe = await self._own_devices().go_safe(patience, excludes)
         # Unless the scan said what it reached, it may have driven any of them.
         self._note(unsafe, absent=unsafe if self.scan_has_tried else ())
 

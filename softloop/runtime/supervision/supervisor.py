@@ -56,7 +56,9 @@ class Supervisor:
         self, config: Config, folder: StateFolder, keeper: Keeper, options: Options
     ) -> None:
         self.summary = Summary()
-        self.outputs = Outputs(self._config_of_devices, options.left_on)
+        self.outputs = Outputs(
+            self._config_of_devices, lambda: self._reloader.config, options.left_on
+        )
         self._first_config, self._folder, self._keeper = config, folder, keeper
         self._options = options
         self._sources: dict[str, int] = {}
