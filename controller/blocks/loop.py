@@ -28,6 +28,8 @@ class Loop(LoopCore):
         self.tracking = self.tracking and self.track is not None
         self.taken_away = self.taken_away and bool(self.latches)
         self.is_off &= self._has_options
+        if self.mode is Mode.MANUAL and not self.is_manual:  # an edit of the file has put it there
+            self.manual = self.out.value
         if restart.is_long and self.latched.active:
             self._start_at(self.out.value if self.out.at_stop is None else self.out.at_stop)
             self.start = Start.INTERRUPTED

@@ -240,3 +240,25 @@ def test_a_repeated_write_does_not_freeze_a_fade():
     for y in range(2, 6):
         rig["b.ratio"] = 2
         assert rig.step(y=y)["b"] == 2 * y
+
+
+@pytest.mark.parametrize("after", ["stop", "long stop"])
+def test_a_programme_that_a_power_cut_ends_early_says_so(after):
+    rig = kiln("[{ to = 80, soak = 30 }]").step(3, y=20).power_cut(after).step()
+    assert (rig["firing.state"], rig["firing.interrupted"]) == ("done", True)
+
+
+def test_a_first_segment_that_began_after_a_delay_does_not_dose_again():
+    segments = '[{ to = 80, soak = 10, on = ["dose"] }, { to = 80, soak = 999 }]'
+    rig = kiln(segments, start_delay=3).step(12, y=20)
+    assert rig["firing.dose"]
+    assert rig.power_cut().trace("firing.dose", y=[20] * 10) == [False] * 10
+
+
+@pytest.mark.parametrize("after", ["scan", "stop"])
+def test_a_loop_that_an_edit_puts_in_manual_stays_where_it_was(after):
+    keys = {"kc": 1, "ti": 10, "initial_output": 90}
+    running = Rig(pid(**keys), u="loop").step(20, y=70)
+    edited = Rig(pid(mode="manual", **keys), u="loop")
+    adopt(edited.program, capture(running.program), after, 5)
+    assert edited.step(y=70)["u"] == running["u"] < 40

@@ -49,7 +49,7 @@ class LoopCore(Block):
         *("start", "transfer", "interrupted_for", "resume_for", "limit", "is_off"),
         *("not_in_use", "manual", "manual_is_new", "taken_away", "tracking", "experiment"),
         *("working_setpoint", "setpoint_limit", "needs_setpoint", "ramp_restarts"),
-        *("last_start", "gap", "status_before_gap", "carry_on", "loop_break"),
+        *("last_start", "gap", "status_before_gap", "carry_on", "loop_break", "is_manual"),
     )
     REMOVABLE: ClassVar[tuple[str, ...]] = ("rate_limit", "setpoint_ramp")
 
@@ -380,7 +380,7 @@ class LoopCore(Block):
         self._enter(mode)
 
     def _enter(self, mode: Mode) -> None:
-        self.mode = mode
+        self.mode, self.is_manual = mode, mode is Mode.MANUAL
         is_taken = self.experiment.running or self.tracking or self.is_off
         self.automatic = not (mode is Mode.MANUAL or is_taken)
         self.target = self._cascaded if mode is Mode.CASCADE else self.local

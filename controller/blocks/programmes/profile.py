@@ -15,10 +15,11 @@ from controller.wiring import Wiring
 
 STATES = ("idle", "running", "held", "done")
 _IDLE, _RUNNING, _HELD, _DONE = range(4)
-_CAUSES = _LONG_STOP, _OUT_OF_BAND, _EDITED = (
+_CAUSES = _LONG_STOP, _OUT_OF_BAND, _EDITED, _UNCLEAN_END = (
     "a long stop",
     "after a long stop, the measurement is outside resume_band",
     "its segment was edited away during a stop",
+    "a crash or power cut, before which its segment may have ended",
 )
 
 
@@ -35,7 +36,14 @@ class Profile(Block):
         *("out", "elapsed", "origin", "planned", "rate", "starts_in", "held_back_for"),
         *("is_fresh", "is_parked", "must_check_band", "programme", "segments"),
     )
-    COMMITTED = ("mode", "done_segments", "was_stopped", "stalled", "interrupted")
+    COMMITTED = (
+        "mode",
+        "done_segments",
+        "is_in_a_segment",
+        "was_stopped",
+        "stalled",
+        "interrupted",
+    )
     REMOVABLE = ("holdback",)
     settings: ProfileSettings
     origin: float | None  # where the present ramp began; None until the programme has begun
@@ -202,6 +210,7 @@ class Profile(Block):
 
     def _enter(self, done_segments: int, origin: float | None, elapsed: float = 0.0) -> None:
         self.done_segments, self.origin, self.elapsed = done_segments, origin, elapsed
+        self.is_in_a_segment = origin is not None  # so that the start of the first is stored too
         self.held_back_for = 0.0
         self.stalled.update(False)
 
@@ -243,8 +252,9 @@ class Profile(Block):
         length = ramp_time(row, self.origin) + row[3]
         left = length - self.elapsed if self._present_segment.on else self.time_left
         if self.mode == _RUNNING and unrecorded and left <= unrecorded:
-            self.elapsed += left
+            self.elapsed, self.is_fresh = self.elapsed + left, False
             self._advance(0.0)
+            self.interrupted.update(True, _UNCLEAN_END)
 
     def _after_a_long_stop(self) -> None:
         if self.settings.resume_band and self.has_begun and self.mode == _RUNNING:

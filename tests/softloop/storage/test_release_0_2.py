@@ -24,8 +24,9 @@ from tests.support import Controller
 
 FIXTURE = Path(__file__).with_name("release_0_2")
 RESUMED = json.loads((FIXTURE / "resumed.json").read_text("utf-8"))
-# In that release, off did not reach an output that is wired straight to a programme.
-CORRECTED = {"to_waiting": [0] * 60}
+# In that release, off did not reach an output that is wired straight to a programme, and a
+# finished programme ramped back from the measurement.
+CORRECTED = {"to_waiting": [0] * 60, "to_finished": [50] * 60}
 
 
 class SteadyPlant(Device):
@@ -53,7 +54,6 @@ def resumed(folder, after):
 def test_every_block_resumes_as_it_did_in_that_release(folder):
     expected = RESUMED["outputs"] | CORRECTED
     outputs = resumed(folder, "stop")
-    del expected["to_finished"], outputs["to_finished"]  # it ramped back from the measurement
     assert outputs == {name: pytest.approx(values, abs=1e-5) for name, values in expected.items()}
 
 
