@@ -29,6 +29,7 @@ class LoopDescription(NamedTuple):
     setpoint: float | str
     output: str  # the path of the output that does most for it
     kind: Literal["continuous", "on_off", "multivariable"] = "continuous"
+    loop_break: float | None = None  # that alarm's wait: 0 if unset, None if it has no such key
 
 
 class BlockSettings(Settings):

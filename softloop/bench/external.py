@@ -8,7 +8,6 @@ from array import array
 
 import numpy as np
 
-from controller.blocks.loop import LoopSettings
 from controller.durations import format_duration
 from controller.errors import BadInput, Failure
 from controller.point_table import PointTable
@@ -102,30 +101,33 @@ class _PlantSide:
         time, seen = rows[:, 0], dict(zip(self._paths, rows.T[1:], strict=True))
         values = seen | {path: seen[tag] for path, tag in self._loops.items()}
         assumed = {}
-        for loop in {path.partition(".")[0] for path in self._loops}:
+        for loop in {path.rpartition(".")[0] for path in self._loops}:
             assumed[f"{loop}.output"] = np.zeros_like(time)
             if (setpoint := self._setpoint(loop, time)) is not None:
                 assumed[f"{loop}.setpoint"] = setpoint
         only_assumed, values = frozenset(assumed.keys() - values.keys()), assumed | values
+        known = self._plants.points.keys() | self._program.points.keys()
+        values = {path: column for path, column in values.items() if path in known}
         good = {path: ~np.isnan(column) for path, column in values.items()}
         return Recording(time, {p: self._point(p) for p in values}, values, good, only_assumed)
 
     def _visible_loops(self) -> dict[str, str]:
         """For each path of a loop that is wired straight to a tag, that tag."""
         config, visible, tags = self._config, _visible_tags(self._config), {}
-        for name, block in config.blocks.items():
-            if isinstance(block, LoopSettings) and block.pv in visible:
-                tags[f"{name}.pv"] = block.pv
-                if isinstance(block.setpoint, str) and block.setpoint in visible:
-                    tags[f"{name}.setpoint"] = block.setpoint
+        graph = config.graph
+        for name, loop in config.loops.items():
+            if loop.pv in visible:
+                tags[f"{name}.pv"] = loop.pv
+                if isinstance(loop.setpoint, str) and loop.setpoint in visible:
+                    tags[f"{name}.setpoint"] = loop.setpoint
                 for output, tag in config.outputs.items():
-                    if tag.source in (name, f"{name}.output"):
+                    if graph.resolve(tag.source) == graph.resolve(loop.output):
                         tags[f"{name}.output"] = output
         return tags
 
     def _setpoint(self, loop: str, time: Array) -> Array | None:
         """What the file asks of the controller, unless a block computes it."""
-        first, path = dict(self._config.blocks[loop])["setpoint"], f"{loop}.setpoint"
+        first, path = self._config.loops[loop].setpoint, f"{loop}.setpoint"
         if isinstance(first, str):
             return None
         column, point = np.full_like(time, first), self._program.point(path)

@@ -104,7 +104,7 @@ def _judge_metric(
     assert line.between
     assert line.metric
     setpoint, pv, output = (recording.values[f"{line.path}.{key}"][rows] for key in LOOP_KEYS)
-    is_cascaded = isinstance(dict(config.blocks[line.path])["setpoint"], str)
+    is_cascaded = isinstance(config.loops[line.path].setpoint, str)
     events = None if is_cascaded else sorted({event.at for event in config.scenario.events})
     figures = loop_metrics(recording.time[rows], setpoint, pv, output, events=events)
     name, (low, high), value = describe(line), line.between, getattr(figures, line.metric)

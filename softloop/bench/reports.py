@@ -34,11 +34,17 @@ class Outcome:
     expectations: list[Verdict]
     stress: list[Verdict] = field(default_factory=list)
     unguarded: list[str] = field(default_factory=list)
+    not_judged: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     @property
     def counts(self) -> Counter[str]:
         return Counter(verdict.outcome for verdict in (*self.expectations, *self.stress))
+
+    @property
+    def caveats(self) -> list[str]:
+        unguarded = [f"not guarded: {text}" for text in self.unguarded]
+        return unguarded + [f"not judged: {text}" for text in self.not_judged]
 
     @property
     def summary(self) -> str:
@@ -56,7 +62,7 @@ def as_text(outcome: Outcome) -> list[str]:
         if verdict.scenario:
             lines += ["     To repeat it, put this in place of the file's scenario:", ""]
             lines += [*verdict.scenario.split("\n"), ""]
-    lines += [f"not guarded: {text}" for text in outcome.unguarded]
+    lines += outcome.caveats
     return [printable(line) for line in (*lines, f"{outcome.config.name}: {outcome.summary}")]
 
 
@@ -76,7 +82,7 @@ def write_junit(outcome: Outcome, path: Path) -> None:
                 tag = "failure" if verdict.outcome == "failed" else "skipped"
                 detail = ElementTree.SubElement(case, tag, message=printable(verdict.message))
                 detail.text = verdict.scenario or printable(verdict.message)
-    if remarks := (*outcome.notes, *outcome.unguarded):
+    if remarks := (*outcome.notes, *outcome.caveats):
         ElementTree.SubElement(suite, "system-out").text = "\n".join(map(printable, remarks))
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
@@ -95,9 +101,9 @@ def write_html(outcome: Outcome, path: Path) -> None:
         parts.append(_section(pair[1]) + (_plot(outcome.recording, *pair) if is_plotted else ""))
     if outcome.stress:
         parts += ["<h2>Stress</h2>", *map(_section, outcome.stress)]
-    if outcome.unguarded:
-        parts.append("<h2>Not guarded</h2>")
-        parts += [f"<p>{html.escape(text)}</p>" for text in outcome.unguarded]
+    for heading, texts in (("Not guarded", outcome.unguarded), ("Not judged", outcome.not_judged)):
+        if texts:
+            parts += [f"<h2>{heading}</h2>", *(f"<p>{html.escape(text)}</p>" for text in texts)]
     head = '<!doctype html><html lang="en"><meta charset="utf-8">'
     page = f"{head}<title>{title}</title><style>{_STYLE}</style>\n" + "\n".join(parts)
     path.write_text(page + "\n</html>\n", "utf-8")

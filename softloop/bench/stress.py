@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from controller.scenario import Event, Outage
-from softloop.bench.dead_sensors import DeadSensors, Freeze
+from softloop.bench.baseline import NEAR, Baseline
+from softloop.bench.dead_sensors import DeadSensor
+from softloop.bench.freezes import Freeze, freezes_of
 from softloop.bench.judge import Verdict, judge
 from softloop.bench.recording import Recording, paths_needed
-from softloop.bench.symptoms import Symptom
+from softloop.bench.symptoms import Symptom, Symptoms
 from softloop.bench.trial import Trial
 from softloop.config.model import Config
 
 CHANGE = 0.3  # of a plant's gain and delay
 NOISE = 0.002  # of an input's range, or else of how far it moves
-_AFTERMATH = 1.6  # times the duration: long enough to see how a run ends up
 _FAULT_SHARE = 0.1  # of the duration
 _STOP = 5.0
 _NUDGE = 0.05  # of what feeds a plant
@@ -27,10 +28,10 @@ _CODED = ("python", "fmu")
 class Stress:
     def __init__(self, config: Config, duration: float, seed: int) -> None:
         self._config, self._duration = config, duration
-        self._longer = round(_AFTERMATH * duration, 6)
         self._random = random.Random(seed)
-        self._nominal = Trial(config, self._longer)
-        self._symptoms = DeadSensors(config, self._nominal)
+        self._baseline = baseline = Baseline(config, duration)
+        self._nominal, self._longer = baseline.trial, baseline.duration
+        self._symptoms = Symptoms(baseline)
         self._sensors = [name for name in config.inputs if name in config.plants]
         self.unguarded: list[str] = []  # what the file leaves to a person, or to other equipment
 
@@ -47,6 +48,34 @@ class Stress:
         start, length = self._moment(), max(_STOP, 2 * self._config.period)
         trial = Trial(self._config, self._longer, outages=[Outage(at=start, duration=length)])
         yield self._verdict(f"a restart at {start:g} s", trial, self._symptoms.stays_off(trial))
+
+    def not_judged(self) -> Iterator[str]:
+        """What this file and its scenario give the family no way to try."""
+        baseline, config = self._baseline, self._config
+        for name, tag in config.inputs.items():
+            guarded = [
+                loop for loop in baseline.loops_reading(name) if config.loops[loop].loop_break
+            ]
+            if name not in self._sensors and (outputs := baseline.outputs_after(name)):
+                effect = f"what a fault of {name} does to {', '.join(outputs)}"
+                yield f"{effect}: the input has no plant. Add [plant.{name}]"
+            elif guarded and not tag.frozen_after:
+                effect = f"what {name} does if it freezes close to the setpoint of {guarded[0]}"
+                yield f"{effect}: loop_break cannot see that. Give inputs.{name} a frozen_after"
+        in_loops = {output for loop in config.loops for output in baseline.outputs_after(loop)}
+        for name, output in baseline.outputs.items():
+            sensors = ", ".join(s for s in self._sensors if baseline.is_behind(s, name))
+            if not sensors:
+                continue
+            distance, effect = baseline.from_safe(name), f"what a frozen {sensors} does to {name}"
+            furthest = max(output.high - output.safe, output.safe - output.low)
+            furthest = 1.0 if output.out.is_bool else furthest
+            if not distance[: baseline.scenario_scans].any():
+                yield f"{effect}: the output never leaves its safe value in the scenario"
+            elif (1 + NEAR) * baseline.last(distance).mean() >= furthest:
+                yield f"{effect}: the output ends furthest from its safe value without a fault too"
+            if name not in in_loops and not output.out.is_bool:
+                yield f"whether {name} oscillates or recovers: no loop with a setpoint drives it"
 
     def _other_plants(self) -> Iterator[tuple[str, list[Event]]]:
         for name, plant in self._config.plants.items():
@@ -120,10 +149,10 @@ class Stress:
             name = f"{sensor} {word} from {start:g} to {end:g} s"
             yield self._verdict(name, trial, found or symptoms.stays_off(trial))
         lasting = [("dropout", "gone", Freeze(self._moment()))]
-        lasting += [("freeze", "frozen", freeze) for freeze in symptoms.worst_freezes(sensor)]
+        lasting += [("freeze", "frozen", freeze) for freeze in freezes_of(self._baseline, sensor)]
         for fault, word, (start, shift) in lasting:
             trial = self._with_fault(sensor, {start: fault}, shift)
-            found = symptoms.runs_blind(trial, sensor, fault)
+            found = DeadSensor(self._baseline, trial, sensor, fault, start).symptom()
             if found and found.is_left_to_a_person:
                 self._note(found.message)
                 found = None

@@ -5,13 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.scenario import Expectation
+from softloop.bench.baseline import NEAR, Baseline
 from softloop.bench.trial import Trial
 from softloop.config.model import Config
 from softloop.metrics import Array
-
-_LAST_SHARE = 0.125  # of a run: how it ends up
-NEAR = 0.02  # of how far a measurement moves in the run as written
-_CYCLERS = ("on_off", "motor_valve")  # these swing by their nature
 
 
 class Symptom(NamedTuple):
@@ -21,21 +18,24 @@ class Symptom(NamedTuple):
 
 
 class Symptoms:
-    def __init__(self, config: Config, nominal: Trial) -> None:
-        self._config, self._nominal, self._program = config, nominal.run, nominal.program
-        self._count = max(round(_LAST_SHARE * len(nominal.run.time)), 4)
-        # The keys of each loop, and of each measurement that a multivariable block controls.
-        self._loops = {
-            n: dict(block) for n, block in config.blocks.items() if self._has_an_error(n)
-        }
-        self._loops |= {name: dict(aim) for name, aim, _ in config.coupled_loops()}
-        self._has_cycler = any(block.type in _CYCLERS for block in config.blocks.values())
-        pulses = [name for name, b in config.blocks.items() if b.type == "time_proportioning"]
-        cycle = max((float(nominal[f"{name}.cycle"]) for name in pulses), default=0.0)
-        self._cycle = min(max(round(cycle / config.period), 1), self._count)  # in scans
+    def __init__(self, baseline: Baseline) -> None:
+        self._baseline, self._config, self._nominal = baseline, baseline.config, baseline.run
+        self._loops, self._count = baseline.config.loops, baseline.last_scans
+        self._last, self._errors, self._reach = baseline.last, baseline.errors, baseline.loop_reach
+        self._has_cycler = any(map(self._cycles_freely, baseline.outputs))
+        cycle = max(map(self._pulse_cycle, baseline.outputs), default=0.0)
+        self._cycle = min(max(round(cycle / self._config.period), 1), self._count)  # in scans
 
-    def _has_an_error(self, name: str) -> bool:
-        return all(f"{name}.{key}" in self._program.table.points for key in ("pv", "setpoint"))
+    def _pulse_cycle(self, output: str) -> float:
+        """That of time proportioning, or 0."""
+        paths = (path for path in self._baseline.paths_before(output) if path.endswith(".cycle"))
+        return max((float(self._nominal.numbers(path)[-1]) for path in paths), default=0.0)
+
+    def _cycles_freely(self, output: str) -> bool:
+        """It keeps switching between two values, as under a thermostat, so a swing is usual."""
+        values = self._nominal[output][-3 * self._count :]
+        is_switching = len(np.unique(values)) == 2 and np.count_nonzero(np.diff(values)) > 1
+        return bool(is_switching) and not self._pulse_cycle(output)
 
     def has_a_loop_at_rest(self) -> bool:
         """Such a loop may be unstable without showing it."""
@@ -65,12 +65,14 @@ class Symptoms:
         return None
 
     def stays_off(self, trial: Trial) -> Symptom | None:
-        """After the fault has ended, a loop neither controls as before nor is latched."""
-        if self._is_latched(trial):
+        """After the fault has ended, a loop neither controls as before nor has ended safe."""
+        if is_latched(trial):
             return None
         for loop in self._loops:
-            setpoint, pv = (self._last(trial.run[f"{loop}.{key}"]) for key in ("setpoint", "pv"))
-            usual = self._last(self._nominal[f"{loop}.setpoint"] - self._nominal[f"{loop}.pv"])
+            if self._has_ended_safe(trial, loop):
+                continue
+            setpoint = self._last(self._baseline.setpoints(loop, trial))
+            pv, usual = self._last(trial.run[f"{loop}.pv"]), self._last(self._errors(loop))
             # A programme may be late, and so still on a ramp: then any error that it had is usual.
             usual = self._errors(loop) if np.ptp(setpoint) > NEAR * self._reach(loop) else usual
             allowed = float(np.abs(usual).max()) + NEAR * self._reach(loop)
@@ -83,7 +85,7 @@ class Symptoms:
     def not_safe(self, trial: Trial, start: float, end: float) -> Symptom | None:
         """An output without a good source is not at its safe value as a long fault ends."""
         row = int(np.searchsorted(trial.run.time, end - 1e-9)) - 1
-        for output in self._program.outputs:
+        for output in self._baseline.outputs.values():
             name, value = output.name, trial.run[output.name][row]
             if value != output.safe and not trial.run.good(name)[row]:
                 message = (
@@ -107,7 +109,7 @@ class Symptoms:
         for name, tag in config.inputs.items():
             if plant := config.plants.get(name):
                 noise = config.scenario.noise.get(name, plant.noise) + plant.quantisation
-                if self._reads(loop, "pv", name):
+                if loop in self._baseline.loops_reading(name):
                     most = max(most, noise)
                 elif self._shares_an_output(loop, name):
                     ratio = np.ptp(own_range) / np.ptp(tag.range) if own_range and tag.range else 1
@@ -115,37 +117,23 @@ class Symptoms:
         return most
 
     def _shares_an_output(self, loop: str, sensor: str) -> bool:
-        own = [name for name in self._config.inputs if self._reads(loop, "pv", name)]
-        driven = [name for name in self._config.outputs if self._is_behind(sensor, name)]
-        return any(self._is_behind(name, output) for name in own for output in driven)
+        own = self._config.graph.inputs_behind(self._loops[loop].pv)
+        driven = self._baseline.outputs_after(sensor)
+        return any(self._baseline.is_behind(name, output) for name in own for output in driven)
 
-    def _reads(self, loop: str, key: str, sensor: str) -> bool:
-        source = self._loops[loop].get(key)
-        return isinstance(source, str) and self._is_behind(sensor, source)
-
-    def _is_behind(self, sensor: str, source: str) -> bool:
-        return sensor in self._config.graph.inputs_behind(source)
-
-    def _is_latched(self, trial: Trial) -> bool:
-        return any(latch.active for part in trial.program.order for latch in part.latches)
-
-    def _errors(self, loop: str) -> Array:
-        errors: Array = self._nominal[f"{loop}.setpoint"] - self._nominal[f"{loop}.pv"]
-        return errors
-
-    def _reach(self, loop: str) -> float:
-        """How far a loop's measurement and setpoint move, and at least 5 % of its range."""
-        both = np.concatenate([self._nominal[f"{loop}.{key}"] for key in ("pv", "setpoint")])
-        low, high = self._nominal.point(f"{loop}.pv").range or (0.0, float(np.abs(both).max()))
-        return max(float(np.ptp(both)), 0.05 * (high - low), 1e-9)
-
-    def _last(self, values: Array) -> Array:
-        return values[-self._count :]
+    def _has_ended_safe(self, trial: Trial, loop: str) -> bool:
+        """As after an abort."""
+        distances = (self._baseline.from_safe(o, trial) for o in self._baseline.outputs_after(loop))
+        return not any(self._last(distance).any() for distance in distances)
 
     def _between(self, trial: Trial, path: str, middle: float, width: float) -> Expectation:
         band = [float(f"{end:.8g}") for end in (middle - width, middle + width)]
         since = float(self._last(trial.run.time)[0])
         return Expectation.checked({"path": path, "from": since, "between": band})
+
+
+def is_latched(trial: Trial) -> bool:
+    return any(latch.active for part in trial.program.order for latch in part.latches)
 
 
 def _is(path: str, at: float, value: float) -> Expectation:

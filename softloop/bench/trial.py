@@ -1,5 +1,6 @@
 """One variation of a file's scenario: its run, and its text for running it again."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -23,7 +24,10 @@ class Trial(Simulator):
         events: Iterable[Event] | None = None,
         outages: Iterable[Outage] = (),
         noise: Mapping[str, float] | None = None,
+        safe_from: float = math.inf,
     ) -> None:
+        """From `safe_from` on, the plants get the outputs' safe values, as by a perfect guard."""
+        self._safe_from = safe_from
         given = config.scenario
         self._events = list(given.events if events is None else events)
         changes = {
@@ -38,6 +42,12 @@ class Trial(Simulator):
     def go_on(self, duration: float) -> None:
         self.run = self.step(duration).result()
         self.program = self._program
+
+    def _scan(self) -> None:
+        super()._scan()
+        if self._scans * self.config.period > self._safe_from:
+            for actuator, output in self._actuators:
+                actuator.mean = output.safe
 
     def _refuse(self, event: Event, refusal: Refused) -> None:
         self._events.remove(event)

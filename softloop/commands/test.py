@@ -63,6 +63,7 @@ def run(args: argparse.Namespace) -> int:
 
         stress = Stress(config, duration, args.seed)
         outcome.stress, outcome.unguarded = list(stress.verdicts()), stress.unguarded
+        outcome.not_judged = list(stress.not_judged())
     if args.junit:
         reports.write_junit(outcome, args.junit)
     if args.report:
@@ -71,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         groups = {"expectations": outcome.expectations, "stress": outcome.stress}
         verdicts = {key: [asdict(verdict) for verdict in group] for key, group in groups.items()}
-        remarks = {"unguarded": outcome.unguarded, "notes": outcome.notes}
+        remarks = {key: getattr(outcome, key) for key in ("unguarded", "not_judged", "notes")}
         common.print_json({"passed": not has_failed, **verdicts, **remarks})
     else:
         print("\n".join(reports.as_text(outcome)))

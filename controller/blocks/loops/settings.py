@@ -72,7 +72,8 @@ class LoopSettings(BlockSettings):
         return {"output": ""}
 
     def loops(self, name: str) -> Iterator[LoopDescription]:
-        yield LoopDescription(name, self.pv, self.setpoint, f"{name}.output")
+        output, wait = f"{name}.output", self.loop_break or 0.0
+        yield LoopDescription(name, self.pv, self.setpoint, output, loop_break=wait)
 
     def warnings(self, period: float) -> Iterator[tuple[str, str]]:
         limits, given = self.limits, "initial_output" in self.model_fields_set

@@ -163,3 +163,193 @@ def test_a_plant_of_equations_gets_a_share_of_its_apparent_delay(tmp_path):
     cases = dict(Stress(softloop.load(tmp_path / "rig.toml"), 600, 0)._other_plants())
     # The tangent to the step response of lags of 100 and 30 s meets the axis at 14.05 s.
     assert cases["the delay of plant t 30 % longer"][0].to == pytest.approx(0.3 * 14.05, abs=0.4)
+
+
+RIG = """[controller]
+period = 2
+[inputs.t]
+unit = "°C"
+range = [0, 400]
+[plant.t]
+input = { out = 1 }
+model = "250/(100s+1)"
+rest_output = 20
+[outputs.out]
+type = "bool"
+source = "last"
+"""
+ANALOG = RIG.replace('type = "bool"', "range = [0, 1]")
+THERMOSTAT = """[blocks.wanted]
+type = "value"
+value = 60
+[blocks.stat]
+type = "on_off"
+pv = "t"
+setpoint = "wanted"
+hysteresis = 8
+"""
+SEQUENCE = '[blocks.batch]\ntype = "sequence"\nautostart = true\nsignals = { on = false }\n'
+WARM_UP = 'steps.warm = { set = { on = true }, until = "t > 60" }\n'
+TIMED_WARM_UP = WARM_UP.replace('60" }', '60", timeout = 40 }')
+REST = 'steps.rest = { after = "100s" }\n'
+OWN_PI = """class Pi:
+    integral = 0.16
+
+    def step(self, dt, pv):
+        self.integral = min(max(self.integral + 1e-5 * (60 - pv) * dt, 0), 1)
+        return min(max(self.integral + 0.002 * (60 - pv), 0), 1)
+"""
+MOTOR_VALVE = """[controller]
+period = 2
+[inputs.t]
+range = [0, 400]
+[plant.stem]
+input = { opening = 1, closing = -1 }
+model = "2.5/s"
+[plant.t]
+input = "stem"
+model = "2/(60s+1)"
+rest_output = 20
+[outputs.opening]
+type = "bool"
+source = "valve.open"
+[outputs.closing]
+type = "bool"
+source = "valve.close"
+[blocks.valve]
+type = "motor_valve"
+input = "loop"
+stroke_time = 40
+deadband = 3
+[blocks.loop]
+type = "pid"
+pv = "t"
+setpoint = 100
+kc = 0.4
+ti = 60
+limits = [0, 100]
+"""
+
+
+def last(expression):
+    return f'[blocks.last]\ntype = "expression"\nexpression = "{expression}"\n'
+
+
+def at_rest(text):
+    return text.replace("rest_output = 20", "rest_output = 60\nrest_input = 0.16")
+
+
+def stressed(text, folder):
+    (folder / "pi.py").write_text(OWN_PI, "utf-8")
+    scenario = SCENARIO.replace("[60, 140]", "[-inf, inf]")
+    (folder / "rig.toml").write_text(text + scenario, "utf-8")
+    return Stress(softloop.load(folder / "rig.toml"), 600, 0)
+
+
+def failed(stress):
+    return (verdict for verdict in stress.verdicts() if verdict.outcome == "failed")
+
+
+BLIND = {
+    "a thermostat behind logic": (RIG + THERMOSTAT + last("stat and t < 90"), "leaves out on"),
+    "a comparison": (RIG + last("t < 60"), "leaves out on"),
+    "a cooler": (
+        RIG.replace('"250', '"-250').replace("= 20", "= 300") + last("t > 250"),
+        "leaves out on",
+    ),
+    "a step without a timeout": (RIG + SEQUENCE + WARM_UP + REST + last("batch.on"), "out on"),
+    "a middle step without a timeout": (
+        RIG
+        + SEQUENCE
+        + TIMED_WARM_UP
+        + 'steps.boil = { set = { on = true }, until = "t > 100" }\n'
+        + last("batch.on"),
+        "leaves out on",
+    ),
+    "an expression at rest": (
+        at_rest(ANALOG) + last("0.16 + 0.02 * (60 - t)"),
+        "leaves plant.t at 160",  # 20 + 250 * (0.16 + 0.02 * 20)
+    ),
+    "a slow Python block at rest": (
+        at_rest(ANALOG) + '[blocks.last]\ntype = "python"\ncode = "pi.py:Pi"\ninputs.pv = "t"\n',
+        "leaves out at 1",
+    ),
+    "a motor valve": (MOTOR_VALVE, "a frozen t leaves plant.t at"),
+}
+
+
+@pytest.mark.parametrize("name", BLIND)
+def test_a_frozen_sensor_fails_any_controller_that_has_no_guard(name, tmp_path):
+    text, reason = BLIND[name]
+    first = next(v for v in failed(stressed(text, tmp_path)) if "for good" in v.name)
+    assert reason in first.message
+    (tmp_path / "rig.toml").write_text(text + first.scenario, "utf-8")
+    again = softloop.load(tmp_path / "rig.toml")
+    recording = Recording.of(softloop.simulate(again), paths_needed(again.scenario.expect))
+    assert [verdict.outcome for verdict in judge(again, recording)] == ["failed"]
+
+
+def watched(text):
+    """With noise, by which a live sensor differs from a frozen one."""
+    text = text.replace("[plant.t]", "[plant.t]\nnoise = 0.05")
+    return text.replace("[inputs.t]", "[inputs.t]\nfrozen_after = 20")
+
+
+ABORTING = """abort_when = "not good(t)"
+steps.hold = { set = { on = true }, after = "2h" }
+[blocks.last]
+type = "pid"
+pv = "t"
+setpoint = 60
+kc = 0.01
+ti = 100
+limits = [0, 1]
+track = { when = "not batch.on", value = 0 }
+"""
+GUARDED = {
+    "a thermostat": watched(RIG + THERMOSTAT + last("stat")),
+    "a step with a timeout": RIG + SEQUENCE + TIMED_WARM_UP + REST + last("batch.on"),
+    "a batch that aborts": watched(ANALOG + SEQUENCE + ABORTING),
+}
+
+
+@pytest.mark.parametrize("name", GUARDED)
+def test_a_run_that_ends_safe_passes(name, tmp_path):
+    stress = stressed(GUARDED[name], tmp_path)
+    assert [verdict.message for verdict in failed(stress)] == []
+    assert (stress.unguarded, list(stress.not_judged())) == ([], [])
+
+
+@pytest.mark.parametrize(("force", "fails"), [(0.1, False), (1, True)])
+def test_what_a_trip_leaves_on_is_listed_and_fails_only_if_it_does_harm(force, fails, tmp_path):
+    text = watched(ANALOG).replace("[0, 400]", "[0, 200]") + SEQUENCE + REST
+    text += f"""[blocks.last]
+        type = "interlock"
+        input = "batch.on"
+        force = {force}
+        when.blind = "not good(t)"
+        [outputs.fan]
+        type = "bool"
+        source = "last.tripped"
+    """
+    stress = stressed(text, tmp_path)
+    assert any("out of the sensor's range" in v.message for v in list(failed(stress))) == fails
+    assert any("a frozen t leaves fan on" in note for note in stress.unguarded) != fails
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        (RIG + last("t < 0"), "to out: the output never leaves its safe value"),
+        (RIG + last("t < 390"), "to out: the output ends furthest from its safe value"),
+        (
+            RIG + "[inputs.door]\n" + last("t < 60 and door"),
+            "of door does to out: the input has no",
+        ),
+        (ANALOG + last("0.02 * (60 - t)"), "whether out oscillates"),
+        (HEATER, "close to the setpoint of loop: loop_break cannot see"),
+    ],
+    ids=["always safe", "always on", "no plant", "no loop", "loop_break alone"],
+)
+def test_what_cannot_be_tried_is_named(text, reason, tmp_path):
+    assert any(reason in note for note in stressed(text, tmp_path).not_judged())
