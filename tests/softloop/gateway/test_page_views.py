@@ -44,6 +44,23 @@ type = "sequence"
 signals = { filling = false }
 steps.fill = { set = { filling = true }, until = "pressure > 0" }
 steps.stand = { after = "1h" }
+[blocks.knock]
+type = "button"
+[blocks.knocks]
+type = "ctu"
+up = "knock"
+preset = 1000
+[blocks.nothing]
+type = "value"
+value = 0
+[blocks.volume]
+type = "totaliser"
+input = "nothing"
+[blocks.wary]
+type = "sequence"
+signals = { on = false }
+abort_when = "knocks"
+steps.wait = { after = "1h" }
 """
 
 
@@ -131,6 +148,35 @@ def test_an_operator_chooses_a_programme_sees_its_curve_and_runs_a_sequence(page
     expect(batch.locator('[aria-current="step"]')).to_have_text("stand")
     batch.get_by_role("button", name="Abort").click()
     expect(batch).to_contain_text("Aborted")
+
+
+def test_each_press_of_a_button_counts_and_an_engineer_corrects_counts_and_totals(page, rig):
+    page.goto(f"{rig.page}/#/signals")
+    enter(page, "knocks.count", "40")
+    rig.wait_for("knocks.count", 40)
+    for count in ("41", "42", "43"):
+        faceplate(page, "knock").get_by_role("button", name="Press").click()
+        expect(faceplate(page, "knocks").get_by_label("Count")).to_have_value(count)
+    enter(page, "knocks.count", "1.5")
+    expect(faceplate(page, "knocks")).to_contain_text("takes a whole number")
+    enter(page, "volume", "1234,5")
+    rig.wait_for("volume", 1234.5)
+
+
+def test_an_abort_shows_its_cause_only_while_it_stands(page, rig):
+    page.goto(f"{rig.page}/#/block/wary")
+    wary = faceplate(page, "wary")
+    wary.get_by_text("Signals").click()
+    expect(wary.locator('[data-path="wary.on"]')).to_have_text("off")
+    expect(wary).not_to_contain_text(re.compile("abort_when|long stop"))
+    wary.get_by_role("button", name="Run").click()
+    rig.wait_for("wary.state", "running")
+    rig.set("knocks.count", 1000)
+    expect(wary.locator(".flag")).to_have_text(["Aborted: abort_when knocks"])
+    rig.set("knocks.count", 0)
+    wary.get_by_role("button", name="Idle").click()
+    expect(wary.locator(".flag")).to_have_count(0)
+    rig.set("wary.aborted.acknowledged", True)
 
 
 def test_a_field_takes_a_duration_and_never_keeps_an_abandoned_value(page, rig):

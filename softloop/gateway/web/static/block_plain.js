@@ -36,8 +36,14 @@ export function frame(name, controls, ...content) {
   );
 }
 
+// The paths that stand in the open, if the block has them.
+const MAIN_KEYS = { value: "Value", count: "Count" };
+
 export function panel(name) {
-  const { type } = blockOf(name);
-  const main = type === "value" ? field(`${name}.value`, "Value") : pointOf(name) && reading(name, "Output");
-  return frame(name, [el("span.note", {}, type)], flags(name), main, details("More settings", name, ["value"]));
+  const keys = Object.keys(MAIN_KEYS).filter((key) => pointOf(`${name}.${key}`));
+  const output = pointOf(name) && blockOf(name).type !== "value" && field(name, pointOf(name).access === "read" ? "Output" : "Total");
+  return frame(
+    name, [el("span.note", {}, blockOf(name).type)], flags(name), output,
+    ...keys.map((key) => field(`${name}.${key}`, MAIN_KEYS[key])), details("More settings", name, keys),
+  );
 }

@@ -10,6 +10,7 @@
 //   tools(name)       { key: { title, build(name) } }: tabs in the block's own view
 
 import * as alarm from "./block_alarm.js";
+import * as button from "./block_button.js";
 import * as interlock from "./block_interlock.js";
 import * as plain from "./block_plain.js";
 import * as selector from "./block_selector.js";
@@ -26,6 +27,7 @@ const TYPES = {
   multivariable_mpc: multivariable,
   on_off: onOff,
   alarm,
+  button,
   interlock,
   min: selector,
   max: selector,

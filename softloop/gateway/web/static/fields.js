@@ -106,11 +106,14 @@ export function switches(path, labels, attempt, title) {
   return el("div.group", { role: "group", "aria-label": title }, ...buttons);
 }
 
+// Flags and the list of alarms show these. A cause means nothing while its alarm is clear.
+const isOfAnAlarm = (path) => pointOf(path.replace(/\.(acknowledged|cause)$/, ""))?.alarm;
+
 // Every path under a name but the keys that are shown elsewhere, built when first opened.
 export function details(title, name, elsewhere = []) {
   const keyOf = (path) => path.slice(name.length + 1);
   const paths = pathsOf(name).filter((path) =>
-    path !== name && !elsewhere.includes(keyOf(path)) && !pointOf(path).alarm && !path.endsWith(".acknowledged"));
+    path !== name && !elsewhere.includes(keyOf(path)) && !isOfAnAlarm(path));
   if (!paths.length) return null;
   const node = el("details", {}, el("summary", {}, title));
   node.addEventListener("toggle", () => {

@@ -2,8 +2,9 @@
 
 import { typeOf } from "./block_types.js";
 import { el, liveContent } from "./dom.js";
-import { link, ownerOf } from "./link.js";
-import { alarmBlocksOn, downstream, wiresInto } from "./wiring.js";
+import { capital } from "./format.js";
+import { link, ownerOf, pointOf } from "./link.js";
+import { alarmBlocksOn, downstream, pathsOf, wiresInto } from "./wiring.js";
 
 export const LEVELS = ["", "note", "warning", "low", "high", "critical"];
 
@@ -18,19 +19,26 @@ function concerns(name) {
   return new Set([name, ...sensors, ...measured.flatMap(alarmBlocksOn), ...downstream(name).map((wire) => wire.consumer)]);
 }
 
+function withCause(alarm) {
+  const title = capital(alarm.split(".").at(-1).replaceAll("_", " "));
+  return { text: `${title}: ${link.values[`${alarm}.cause`]}`, level: "warning", alarm };
+}
+
 // Returns a function that gives the present conditions, the worst first.
 export function statusOf(name) {
-  const parts = concerns(name);
+  const parts = concerns(name), explained = pathsOf(name).filter((path) => pointOf(path).alarm && pointOf(`${path}.cause`));
   return () => {
     const active = link.alarms.filter((alarm) => alarm.active && !alarm.shelved_until && parts.has(ownerOf(alarm.path)));
-    const found = (link.live ? [...typeOf(name).conditions(name), ...obstacles(name)] : []).map((condition) =>
+    const causes = explained.filter((path) => link.values[path]).map(withCause);
+    const found = (link.live ? [...causes, ...typeOf(name).conditions(name), ...obstacles(name)] : []).map((condition) =>
       ({ ...condition, level: active.find(({ path }) => path === condition.alarm)?.priority ?? condition.level }));
     const others = active.filter(({ path }) => !found.some(({ alarm }) => alarm === path));
     if (others.length) {
       const text = others.length > 1 ? `${others.length} alarms` : `Alarm: ${others[0].path.replace(/\.alarm$/, "")}`;
       found.push({ text, level: worst(others.map(({ priority }) => ({ level: priority }))) });
     }
-    const distinct = found.filter((one, index) => found.findIndex((other) => other.text === one.text) === index);
+    const says = (other, { text }) => other.text === text || other.text.startsWith(`${text}: `);
+    const distinct = found.filter((one, index) => found.findIndex((other) => says(other, one)) === index);
     return distinct.sort((a, b) => LEVELS.indexOf(b.level) - LEVELS.indexOf(a.level));
   };
 }
