@@ -94,8 +94,10 @@ class PointTable:
         written, and an action such as a reset shows nothing.
         """
         point = self.points.get(path)
-        if point is None or (point.kind != "bool" and self.read(path) != value):
+        if point is None or isinstance(value, dict):  # a table is an order to a loop
             return None
+        if not point.attribute and point.kind != "bool" and self.read(path) != value:
+            return None  # a setting shows what was written, so the state need not be taken
         owner = self._owners[path][0]
         return self.read(path), owner.settings, owner.state()
 

@@ -143,9 +143,13 @@ class Hub:
                 for index, answer in zip(indices, answers, strict=True):
                     results[index] = answer
         for (path, value), result in zip(items, results, strict=True):
-            for listener in self.on.refusal if result else ():
-                listener(Change(self.now(), path, None, value, str(user)), str(result))
+            if result:
+                self.note_refusal(path, value, user, result)
         return results
+
+    def note_refusal(self, path: str, value: object, user: User, refusal: Refused) -> None:
+        for listener in self.on.refusal:
+            listener(Change(self.now(), path, None, value, str(user)), str(refusal))
 
     async def order(self, loop: str, order: Mapping[str, object], who: str) -> None:
         """Start or stop a loop's test in the scan."""
@@ -191,8 +195,7 @@ class Hub:
                 raise Refused("unknown", f'no alarm named "{name}".{hint}')
             user.check_may("operator", f"{name}.{key}" if path else "acknowledging")
         except Refused as refusal:
-            for listener in self.on.refusal:
-                listener(Change(self.now(), f"{name}.{key}", None, value, str(user)), str(refusal))
+            self.note_refusal(f"{name}.{key}", value, user, refusal)
             raise
 
     def _alarm_changed(self, event: AlarmEvent) -> None:
@@ -206,13 +209,22 @@ class Hub:
             return [self._write_own(path, value, who) for path, value in items]
         if source not in self._feeds:
             return [Refused("unavailable", f"the {source} process is restarting")] * len(items)
-        return await self._feeds[source].write(items, who)
+        listed = [self.alarms.get(path.removesuffix(".acknowledged")) for path, _ in items]
+        results = await self._feeds[source].write(items, who)
+        # The list can wait for an acknowledgement that the scan has had, as after a shelf.
+        for (path, value), entry, result in zip(items, listed, results, strict=True):
+            is_waiting = not entry.acknowledged and self.alarms.get(entry.path) is entry
+            if is_waiting and not result and path != entry.path:
+                self._changed(Change(self.now(), path, False, value, who))
+        return results
 
     def _write_own(self, path: str, value: object, who: str) -> Refused | None:
         try:
-            self._changed(Change(self.now(), path, self._own.write(path, value), value, who))
+            old = self._own.write(path, value)
         except Refused as refusal:
             return refusal
+        if old != value:
+            self._changed(Change(self.now(), path, old, value, who))
         return None
 
     def _changed(self, change: Change) -> None:

@@ -1,48 +1,62 @@
 """The way in for a protocol without logins: only listed paths, as an operator, at a set rate."""
 
-import time
 from collections.abc import Collection, Sequence
 
 from controller.point_table import find_point
 from controller.points import Refused
 from softloop.gateway.access import User
+from softloop.gateway.allowance import Allowance
 from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Change
 
 MOST_PER_SECOND = 20
 
-
-class Allowance:
-    """So many a second, and a second's worth at once."""
-
-    def __init__(self, per_second: float) -> None:
-        self._per_second = self._left = per_second
-        self._counted_at = time.monotonic()
-
-    def take(self, count: int = 1) -> bool:
-        """More than is left can be taken, and must then be waited off."""
-        now = time.monotonic()
-        earned = (now - self._counted_at) * self._per_second
-        self._left, self._counted_at = min(self._left + earned, self._per_second), now
-        if self._left < 1:
-            return False
-        self._left -= count
-        return True
+Items = Sequence[tuple[str, object]]
 
 
 class ListedWrites:
-    def __init__(self, hub: Hub, section: str, writable: Collection[str]) -> None:
-        self._hub, self._section, self._writable = hub, section, frozenset(writable)
-        self._writes = Allowance(MOST_PER_SECOND)
-        self._records = Allowance(MOST_PER_SECOND / 4)
+    """The rate is that of changes: a PLC may write the same values in every cycle.
+
+    Only the owner of a path knows whether a write changes it, so every write goes there, and the
+    changes that come back are charged. Until then, what looks like a change is reserved.
+    """
+
+    def __init__(self, hub: Hub, protocol: str, writable: Collection[str]) -> None:
+        self._hub, self._protocol, self._writable = hub, protocol, frozenset(writable)
+        self._changes = Allowance(MOST_PER_SECOND)
+        hub.on.change.append(self._charge)
 
     def check_listed(self, path: str) -> None:
         if path not in self._writable:
-            cause = f"is not listed under writable in [{self._section}]"
+            cause = f"is not listed under writable in [{self._protocol.lower()}]"
             raise Refused("denied", f"{path[:200]} {cause}")
 
-    async def write(self, items: Sequence[tuple[str, object]], via: str) -> Refused | None:
-        """Nothing is written unless every item is listed and within its range."""
+    async def write(self, requests: Sequence[Items], host: str) -> list[Refused | None]:
+        """Apply these together. Nothing of a request is sent unless all of it passes the checks."""
+        results, reserved = [], 0
+        for items in requests:
+            refusal = self._check(items, host)
+            if not refusal and (count := sum(not self._reads(*item) for item in items)):
+                if self._changes.take(count):
+                    reserved += count
+                else:
+                    cause = f"more than {MOST_PER_SECOND} changes a second"
+                    refusal = self.refuse(*items[0], host, Refused("unavailable", cause))
+            results.append(refusal)
+        sent = [(n, item) for n, items in enumerate(requests) if not results[n] for item in items]
+        try:
+            answers = await self._hub.write([item for _, item in sent], self._operator(host))
+        finally:
+            self._changes.add(reserved)
+        for (number, _), answer in zip(sent, answers, strict=True):
+            results[number] = results[number] or answer
+        return results
+
+    def refuse(self, path: str, value: object, host: str, refusal: Refused) -> Refused:
+        self._hub.note_refusal(path, value, self._operator(host), refusal)
+        return refusal
+
+    def _check(self, items: Items, host: str) -> Refused | None:
         hub = self._hub
         for path, value in items:
             try:
@@ -52,18 +66,15 @@ class ListedWrites:
                     raise Refused("unavailable", "the controller is not running")
                 find_point(hub.points, path, suggest=False).accept(value)
             except Refused as refusal:
-                return self.refuse(path, value, via, refusal)
-        if not self._writes.take(len(items)):
-            cause = f"more than {MOST_PER_SECOND} writes a second"
-            return self.refuse(*items[0], via, Refused("unavailable", cause))
-        return next(filter(None, await hub.write(items, _operator(via))), None)
+                return self.refuse(path, value, host, refusal)
+        return None
 
-    def refuse(self, path: str, value: object, via: str, refusal: Refused) -> Refused:
-        """Put a refusal in the audit log, unless there is a flood of them."""
-        for listener in self._hub.on.refusal if self._records.take() else ():
-            listener(Change(self._hub.now(), path, None, value, str(_operator(via))), str(refusal))
-        return refusal
+    def _reads(self, path: str, value: object) -> bool:
+        return self._hub.glance(path).value == self._hub.points[path].accept(value)
 
+    def _charge(self, change: Change) -> None:
+        if change.who.startswith(f"anonymous ({self._protocol} "):
+            self._changes.add(-1)
 
-def _operator(via: str) -> User:
-    return User("anonymous", via, lambda: "operator")
+    def _operator(self, host: str) -> User:
+        return User("anonymous", f"{self._protocol} {host}", lambda: "operator")

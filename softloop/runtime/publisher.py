@@ -229,10 +229,15 @@ class Publisher:
             refusals = [("unavailable", "the write came too late")] * len(items)
         else:
             refusals = [self._write(path, value, who) for path, value in items]
+        answer = packed(messages.Done(request, refusals))
+        if {path for path, *_ in self._changes}.isdisjoint(path for path, _ in items):
+            self._outbox += answer  # no frame has anything new to show of this write
+            self._flush()
+            return
         if not self._answers:
             loop = asyncio.get_running_loop()
             self._answer_timer = loop.call_later(_LONGEST_ANSWER, self.publish, 0.0)
-        self._answers.append(packed(messages.Done(request, refusals)))
+        self._answers.append(answer)
 
     def _write(self, path: str, value: object, who: str) -> tuple[Reason, str] | None:
         self._catch_up()
@@ -241,9 +246,7 @@ class Publisher:
             old = self._apply(path, value)
         except Refused as error:
             return error.reason, str(error)
-        # A client that repeats a value must not flood the audit log. The gateway's list may still
-        # want an acknowledgement that the block already has.
-        is_repeat = before is not None and before == self._table.fingerprint(path, value)
-        if not is_repeat or path.endswith(".acknowledged"):
+        # A client that repeats a value must not flood the audit log.
+        if before is None or before != self._table.fingerprint(path, value):
             self._changes.append((path, old, value, who))
         return None

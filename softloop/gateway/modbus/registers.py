@@ -88,11 +88,6 @@ class Registers:
         except (struct.error, OverflowError):
             return None
 
-    def holds(self, entry: MapEntry, value: object) -> bool:
-        """Exactly: its registers may hide a difference by rounding."""
-        sample = good_sample(self._hub, entry.path)
-        return sample is not None and sample.value == value
-
     def value_in(self, entry: MapEntry, words: list[int]) -> object:
         """What a client means by these. Raises `Refused`."""
         encoding = ENCODINGS[entry.data_type]

@@ -3,7 +3,6 @@
 import struct
 
 from controller.points import Refused
-from softloop.config.modbus import MapEntry
 from softloop.gateway.listed_writes import ListedWrites
 from softloop.gateway.modbus.registers import (
     BUSY,
@@ -29,9 +28,8 @@ _CODES = {
 
 
 class Requests:
-    def __init__(self, registers: Registers, writes: ListedWrites, client: str) -> None:
-        self._registers, self._writes, self._via = registers, writes, f"Modbus {client}"
-        self._written: dict[str, list[int]] = {}
+    def __init__(self, registers: Registers, writes: ListedWrites, host: str) -> None:
+        self._registers, self._writes, self._host = registers, writes, host
 
     async def answer(self, request: bytes, is_late: bool) -> bytes:
         """Both are a function code and its data. A late request may only read."""
@@ -64,7 +62,6 @@ class Requests:
         return bytes([function, len(data)]) + data
 
     async def _write(self, table: str, first: int, words: list[int], is_late: bool) -> None:
-        parts: list[tuple[MapEntry, list[int]]] = []
         items: list[tuple[str, object]] = []
         at = 0
         while at < len(words):
@@ -82,20 +79,14 @@ class Requests:
                     raise Refused("denied", cause)
                 if is_late:
                     raise Refused("unavailable", f"the write to {path} has waited too long")
-                value = self._registers.value_in(entry, own)
+                items.append((path, self._registers.value_in(entry, own)))
             except Refused as refusal:
-                self._writes.refuse(path, own, self._via, refusal)
+                self._writes.refuse(path, own, self._host, refusal)
                 raise ModbusError(_CODES[refusal.reason]) from None
-            # A PLC writes in every cycle, which would push all else out of the audit log.
-            is_repeat = own == self._written.get(path) and self._registers.holds(entry, value)
-            # What holds now may not hold once a mode before it has changed.
-            if not is_repeat or any(isinstance(earlier, str) for _, earlier in items):
-                parts.append((entry, own))
-                items.append((path, value))
             at += entry.size
-        if items and (refused := await self._writes.write(items, self._via)):
+        (refused,) = await self._writes.write([items], self._host)
+        if refused:
             raise ModbusError(_CODES[refused.reason])
-        self._written |= {entry.path: own for entry, own in parts}
 
 
 def _words_to_write(function: int, count: int, rest: bytes) -> list[int]:

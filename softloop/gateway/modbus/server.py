@@ -35,7 +35,7 @@ class Server:
     def __init__(self, hub: Hub, settings: ModbusServerSettings) -> None:
         self._settings = settings
         self.registers = Registers(hub, settings)
-        self.writes = ListedWrites(hub, "modbus", settings.writable)
+        self.writes = ListedWrites(hub, "Modbus", settings.writable)
         self.clients: set[Client] = set()
         self._ticks = deque([time.monotonic()], maxlen=2)
         self._crowded_at = -60.0

@@ -13,9 +13,10 @@ from controller.points import Refused
 from io_drivers.mqtt.session import Message, Session
 from softloop.config.mqtt import MqttSettings
 from softloop.config.served_paths import MOST_PATHS
+from softloop.gateway.allowance import Allowance
 from softloop.gateway.bridges import good_sample
-from softloop.gateway.hub import Hub
-from softloop.gateway.listed_writes import MOST_PER_SECOND, Allowance, ListedWrites
+from softloop.gateway.hub import MAX_ITEMS, Hub
+from softloop.gateway.listed_writes import MOST_PER_SECOND, ListedWrites
 from softloop.gateway.mqtt.commands import CLOCK_SLACK, Commands
 from softloop.gateway.mqtt.discovery import Discovery
 
@@ -30,7 +31,6 @@ _LAST_WORDS_WITHIN = 2.0
 _FIRST_RETRY, _SLOWEST_RETRY = 0.25, 2.0
 _LOOK_EVERY = 0.25
 _BATCH = 50
-_MOST_WAITING = 50  # commands
 
 
 class Bridge:
@@ -40,10 +40,11 @@ class Bridge:
         if hub.emulated:  # it must not pass for the rig, nor take the rig's commands
             root, name = f"{root}/emulated", f"{name} (emulated)"
         self._root = root
-        self._writes = ListedWrites(hub, "mqtt", settings.writable)
+        self._writes = ListedWrites(hub, "MQTT", settings.writable)
         self._commands = Commands(settings.bare_commands)
-        self._results = Allowance(2 * MOST_PER_SECOND)
-        self._waiting: asyncio.Queue[Message] = asyncio.Queue(_MOST_WAITING)
+        # By path, so that a constant writer leaves others their results. "" is for the unlisted.
+        self._results = {path: Allowance(2 * MOST_PER_SECOND) for path in (*settings.writable, "")}
+        self._waiting: asyncio.Queue[Message] = asyncio.Queue(MAX_ITEMS)
         self._discovery: Discovery | None = None
         if settings.home_assistant:
             self._discovery = Discovery(settings.discovery_prefix, root, name, settings.writable)
@@ -198,21 +199,27 @@ class Bridge:
                 self._leftovers.append(topic)
 
     async def _obey(self, session: Session) -> None:
+        """All that wait go in one write, since the answer to a change waits for a scan."""
         while True:
-            message = await self._waiting.get()
-            path = message.topic.rpartition("/")[2][:200]
-            refusal = await self._apply(path, message)
-            if self._results.take():
-                result = {"path": path, "ok": not refusal, "error": refusal and str(refusal)}
-                session.publish(f"{self._root}/result", json.dumps(result))
+            messages = [await self._waiting.get()]
+            messages += [self._waiting.get_nowait() for _ in range(self._waiting.qsize())]
+            paths = [message.topic.rpartition("/")[2][:200] for message in messages]
+            values = list(map(self._value_of, paths, messages))
+            commands = list(zip(paths, values, strict=True))
+            requests = [[item] for item in commands if not isinstance(item[1], Refused)]
+            answers = iter(await self._writes.write(requests, self._settings.host))
+            for path, value in commands:
+                refusal = value if isinstance(value, Refused) else next(answers)
+                if self._results.get(path, self._results[""]).take():
+                    result = {"path": path, "ok": not refusal, "error": refusal and str(refusal)}
+                    session.publish(f"{self._root}/result", json.dumps(result))
 
-    async def _apply(self, path: str, message: Message) -> Refused | None:
-        via = f"MQTT {self._settings.host}"
+    def _value_of(self, path: str, message: Message) -> object:
+        """Or the command's refusal."""
         try:
             self._writes.check_listed(path)
             value = self._commands.value_of(path, message)
-            value = find_point(self._hub.points, path, suggest=False).from_text(value)
+            return find_point(self._hub.points, path, suggest=False).from_text(value)
         except Refused as refusal:
             shown = message.payload[:80].decode(errors="replace")
-            return self._writes.refuse(path, shown, via, refusal)
-        return await self._writes.write([(path, value)], via)
+            return self._writes.refuse(path, shown, self._settings.host, refusal)

@@ -178,15 +178,6 @@ def test_a_write_that_has_waited_for_a_frozen_gateway_is_refused(rig):
     rig.wait_for("level_loop.setpoint", 50)
 
 
-def test_a_write_in_every_cycle_is_logged_once(rig):
-    with connect(rig) as link:
-        wait_until(lambda: ask(link, write_float(0, 47))[0] == 16)
-        assert {ask(link, write_float(0, 47)) for _ in range(40)} == {b"\x10\0\0\0\2"}
-    rig.set("level_loop.setpoint", 48.25)
-    wait_until(lambda: audited(rig, event="change", new=48.25))
-    assert len(audited(rig, event="change", new=47)) == 1
-
-
 def test_a_repeated_write_undoes_a_change_too_small_for_its_register(rig):
     request = struct.pack(">BHH", 6, 10, 460)
     with connect(rig) as link:
