@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.scenario import Event, Expectation
 from softloop.bench.baseline import NEAR, Baseline
-from softloop.bench.symptoms import Symptom, is_latched
+from softloop.bench.symptoms import Symptom, is_latched, written_band
 from softloop.bench.trial import Trial
 from softloop.metrics import Array
 
@@ -82,7 +82,7 @@ class DeadSensor:
         is_blind = self._is_pushed() or not all(map(self._is_set_by_a_trip, driven))
         if low <= value <= high or (not is_blind and self._has_noticed()):
             return None
-        witness = self._at_the_end(self._plant, {"between": [float(low), float(high)]})
+        witness = self._at_the_end(self._plant, {"between": written_band(low, high)})
         return self._symptom(f"leaves {self._plant} at {value:.4g}", witness, not is_blind)
 
     def _driven_out_of_range(self) -> Symptom | None:
@@ -94,7 +94,7 @@ class DeadSensor:
         is_driven = any(baseline.from_safe(name, trial)[before].any() for name in self._outputs)
         if not (is_out.any() and is_driven):
             return None
-        witness = Expectation.checked({"path": self._plant, "between": [low, high]})
+        witness = Expectation.checked({"path": self._plant, "between": written_band(low, high)})
         effect = f"drives the plant out of the sensor's range at {trial.run.time[row]:g} s"
         if self._is_frozen and (is_latched(trial) or not trial.good(self._sensor)):
             advice = "Shorten loop_break, frozen_after or the timeout that ends it"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.scenario import Expectation
+from controller.settings import LARGEST_NUMBER
 from softloop.bench.baseline import NEAR, Baseline
 from softloop.bench.trial import Trial
 from softloop.config.model import Config
@@ -127,9 +128,14 @@ class Symptoms:
         return not any(self._last(distance).any() for distance in distances)
 
     def _between(self, trial: Trial, path: str, middle: float, width: float) -> Expectation:
-        band = [float(f"{end:.8g}") for end in (middle - width, middle + width)]
+        band = written_band(middle - width, middle + width)
         since = float(self._last(trial.run.time)[0])
         return Expectation.checked({"path": path, "from": since, "between": band})
+
+
+def written_band(low: float, high: float) -> list[float]:
+    """As a file can hold it: an unstable plant outgrows any number."""
+    return [float(f"{np.clip(end, -LARGEST_NUMBER, LARGEST_NUMBER):.8g}") for end in (low, high)]
 
 
 def is_latched(trial: Trial) -> bool:

@@ -353,3 +353,9 @@ def test_what_a_trip_leaves_on_is_listed_and_fails_only_if_it_does_harm(force, f
 )
 def test_what_cannot_be_tried_is_named(text, reason, tmp_path):
     assert any(reason in note for note in stressed(text, tmp_path).not_judged())
+
+
+def test_a_plant_that_outgrows_every_number_gets_a_verdict(tmp_path):
+    text = ANALOG.replace("range = [0, 400]\n", "").replace("range = [0, 1]\n", "")
+    text = text.replace("250/(100s+1)", "1/(10s-1)") + last("2 * (21 - t)")
+    assert any("frozen for good" in verdict.name for verdict in failed(stressed(text, tmp_path)))
