@@ -24,6 +24,8 @@ BOTH_EXTRA = 4.0  # the gateway has 5 s, where the supervisor has 1
 RECONNECT_EXTRA = 2.0  # a device that is back must first be found again
 TRIP_ON_DISK = 0.5
 CHANGE_ON_DISK = 1.0
+DOSE, FIRING = 1.0, 1.5  # the seconds that the sequence's timed step and the programme take
+PERIOD = 0.05
 
 _MODULES = {"scan": "scan_process", "gateway": "gateway.process"}
 _TAG = '[{}]\ndevice = "rig"\naddress = "{}"\ntype = "float32"\n'
@@ -33,6 +35,7 @@ FILE = f"""
 watchdog = {{watchdog}}
 period = "50ms"
 max_restarts = 1000
+warm_restart_within = {{warm_within}}
 [devices.rig]
 driver = "modbus_tcp"
 host = "127.0.0.1"
@@ -40,6 +43,7 @@ port = {{port}}
 {_TAG.format("inputs.level", "input:0")}
 {_TAG.format("inputs.danger", "input:2")}
 {_TAG.format("inputs.flow", "input:4")}
+{_TAG.format("inputs.spoilt", "input:6")}
 {_TAG.format("outputs.valve", "holding:0")}source = "loop"
 safe = 0
 {_TAG.format("outputs.heater", "holding:2")}source = "cut_out"
@@ -47,6 +51,12 @@ safe = 0
 {_TAG.format("outputs.pump", "holding:4")}source = "pump_loop"
 safe = 0
 hold = 0.1
+{_TAG.format("outputs.doser", "holding:6")}source = "batch.dosing"
+safe = 0
+{_TAG.format("outputs.stirrer", "holding:8")}source = "batch.stirring"
+safe = 0
+{_TAG.format("outputs.kiln", "holding:10")}source = "kiln_loop"
+safe = 0
 {_LOOP.format("loop", "level")}ti = {{ti}}
 limits = [5, 100]
 {_LOOP.format("pump_loop", "flow")}ti = 1
@@ -58,6 +68,26 @@ input = 60
 force = 0
 when = {{{{ hot = "danger > 0.5" }}}}
 hold = 60
+[blocks.batch]
+type = "sequence"
+signals = {{{{ dosing = 0, stirring = 0 }}}}
+abort_when = "spoilt > 0.5"
+autostart = true
+steps.dose = {{{{ set = {{{{ dosing = 1 }}}}, after = {DOSE} }}}}
+steps.stir = {{{{ set = {{{{ stirring = 1 }}}}, until = "level > 99" }}}}
+[blocks.firing]
+type = "profile"
+start = 20
+at_end = "off"
+autostart = true
+programmes.short = [{{{{ to = 80, soak = {FIRING} }}}}]
+programmes.long = [{{{{ to = 80, soak = "1d" }}}}]
+[blocks.kiln_loop]
+type = "pid"
+pv = "level"
+setpoint = "firing"
+kc = 0.5
+limits = [5, 100]
 """
 
 
@@ -68,28 +98,32 @@ class Write(NamedTuple):
     valve: float
     heater: float
     pump: float
+    doser: float
+    stirrer: float
+    kiln: float
 
     @property
     def is_safe(self):
-        return self.valve == self.heater == self.pump == SAFE
+        return all(value == SAFE for value in self[1:])
 
 
 class Plant(Device):
-    """Three float inputs and three outputs, without a watchdog that could hide a failure."""
+    """Four float inputs and six outputs, without a watchdog that could hide a failure."""
 
     def __init__(self):
         self.provoked = None  # the output whose trip the inputs now call for
-        self._held = bytearray(12)
+        self.is_spoilt = False  # which aborts the batch
+        self._held = bytearray(24)
         super().__init__()
 
     def answer(self, request):
         first, count = struct.unpack_from(">HH", request, 1)
         if request[0] == 4:
             flow = math.nan if self.provoked == "pump" else 49
-            inputs = struct.pack(">3f", 49, self.provoked == "heater", flow)
+            inputs = struct.pack(">4f", 49, self.provoked == "heater", flow, self.is_spoilt)
             return bytes([4, 2 * count]) + inputs[2 * first : 2 * (first + count)]
         self._held[2 * first : 2 * (first + count)] = request[6:]
-        self.writes.append(Write(time.monotonic(), *struct.unpack(">3f", self._held)))
+        self.writes.append(Write(time.monotonic(), *struct.unpack(">6f", self._held)))
         return request[:5]
 
     def has_seen(self, count, since, condition):
@@ -107,6 +141,15 @@ class Fault(NamedTuple):
         return self.kind.rpartition(" ")[2]
 
 
+# Where the sequence and the programme are when the faults come.
+PLANS = (
+    "under way",  # in the dose and the short programme, or about their ends
+    "ended",  # the dose is given, and the programme done
+    "aborted",  # the sequence by `abort_when`, and the programme by the operator
+    "abandoned",  # both would run for ever, and every stop counts as long
+)
+
+
 class Trial(NamedTuple):
     number: int
     moment: str  # "run", "start", "reload" or "stop"
@@ -115,6 +158,7 @@ class Trial(NamedTuple):
     trips_between: bool  # after the first fault, not before it
     gain: float
     calm: float  # seconds from the change of gain to the trip
+    plan: str  # one of PLANS
 
 
 @dataclass
@@ -125,6 +169,7 @@ class Verdict:
     exposure: float = 0.0
     checked_trip: bool = False
     checked_change: bool = False
+    checked_plan: str = ""
     ran_safe: bool = False
 
 
@@ -134,7 +179,12 @@ class Rig:
     def __init__(self, folder, watchdog, limit):
         folder.mkdir()
         self.folder, self.limit, self.plant = folder, limit, Plant()
-        self._settings = {"watchdog": watchdog, "port": self.plant.port, "ti": 1}
+        self._settings = {
+            "watchdog": watchdog,
+            "port": self.plant.port,
+            "ti": 1,
+            "warm_within": 300,
+        }
         environment = os.environ | {"PYTHONPATH": str(ROOT.absolute())}
         self._options = {"cwd": folder, "env": environment, "start_new_session": True}
         self.controller, self._earlier_log = None, ""
@@ -162,7 +212,9 @@ class Rig:
     def _try(self, trial):
         verdict, victims = self._verdict, {fault.victim for fault in trial.faults}
         gain_before = self._prepare()
+        self._prepare_plans(trial.plan)
         del self.plant.writes[:-1]
+        ended = self._run_plans(trial.plan)
         self.controller.set("loop.kc", trial.gain)
         changed = time.monotonic()
         time.sleep(trial.calm)
@@ -191,6 +243,7 @@ class Rig:
             verdict.checked_trip = True
             if any(w.time > tripped and getattr(w, trial.trip) != SAFE for w in self.plant.writes):
                 verdict.problems.append(f"the {trial.trip} came on again after its trip")
+        self._judge_plans(trial.plan, ended)
         gain = wait_until(lambda: self._get("loop.kc"), what="the gain")
         if gain != trial.gain and (verdict.checked_change or gain not in gain_before):
             verdict.problems.append(f"an acknowledged gain of {trial.gain} came back as {gain}")
@@ -203,7 +256,7 @@ class Rig:
         self._gains = [self._gains[-1], gain]
 
         def is_on():
-            if self.plant.has_seen(2, time.monotonic() - 0.5, lambda w: SAFE not in w[1:]):
+            if self.plant.has_seen(2, time.monotonic() - 0.5, lambda w: SAFE not in w[1:4]):
                 return True
             with contextlib.suppress(OSError):
                 resets = {"cut_out.reset": True, "pump_loop.mode": "auto"}
@@ -213,6 +266,81 @@ class Rig:
 
         wait_until(is_on, what="every output to be on")
         return self._gains
+
+    def _prepare_plans(self, plan):
+        """Bring the sequence and the programme to rest, with the file that this plan needs."""
+        controller, within = self.controller, 0.001 if plan == "abandoned" else 300
+        if within != self._settings["warm_within"]:
+            self._edit("warm_within", "warm_restart_within", within)
+            done = softloop(
+                "reload", controller.file, "--state-dir", controller.state, **self._options
+            )
+            assert done.returncode == 0, f"the reload failed: {done.stdout}{done.stderr}"
+        for path, value in (("batch", "aborted"), ("batch", "idle"), ("firing", "idle")):
+            controller.request("PUT", f"/api/values/{path}.state", {"value": value})
+        self._await("the plans to rest", lambda w: w.doser == w.stirrer == w.kiln == SAFE)
+        controller.set("firing.programme", "short" if plan in ("under way", "ended") else "long")
+        self._scan_pid = self._get("system.scan_pid")
+
+    def _run_plans(self, plan):
+        """Returns, for each output whose work has ended, when the device saw that."""
+        self.controller.set("batch.state", "running")
+        self.controller.set("firing.state", "running")
+        self._await("the plans to start", lambda w: w.kiln != SAFE)
+        if plan == "under way":
+            return {}
+        ended = {"doser": self._await("the dose to end", lambda w: w.stirrer != SAFE)}
+        if plan == "aborted":
+            self.controller.set("firing.state", "idle")
+            self.plant.is_spoilt = True
+            try:
+                ended["stirrer"] = self._await("the abort", lambda w: w.stirrer == SAFE)
+            finally:
+                self.plant.is_spoilt = False
+        if plan != "abandoned":
+            ended["kiln"] = self._await("the programme to end", lambda w: w.kiln == SAFE)
+        time.sleep(TRIP_ON_DISK)
+        return ended
+
+    def _await(self, what, condition):
+        since = time.monotonic()
+        wait_until(lambda: self.plant.has_seen(2, since, condition), 20, what)
+        return time.monotonic()
+
+    def _judge_plans(self, plan, ended):
+        verdict, problems = self._verdict, self._verdict.problems
+        if plan == "under way":  # a dose that is given twice needs the time to show it
+            self._await("the dose to end", lambda write: write.doser == SAFE)
+        verdict.checked_plan, writes = plan, self.plant.writes[:]
+        for output, when in ended.items():
+            if any(w.time > when and getattr(w, output) != SAFE for w in writes):
+                problems.append(f"the {output} came on again after its end")
+        # Each write stands for a scan. The slack is for scans whose state a fault took with it.
+        if (dosed := PERIOD * sum(w.doser != SAFE for w in writes)) > DOSE + 4 * PERIOD:
+            problems.append(f"a dose of {DOSE:g} s was given for {dosed:.2f} s")
+        stirred = next((w.time for w in writes if w.stirrer != SAFE), math.inf)
+        if any(w.time > stirred and w.doser != SAFE for w in writes):
+            problems.append("the sequence went back to its dose")
+        is_restarted = wait_until(lambda: self._get("system.scan_pid")) != self._scan_pid
+        alarms = ["batch.aborted"] if plan == "aborted" else []
+        if plan == "abandoned" and is_restarted:
+            alarms = ["batch.interrupted", "firing.interrupted"]
+        if plan in ("under way", "ended") and writes[-1].stirrer == SAFE:
+            is_stirring = self._get("batch.state") == "running"
+            alarms = [] if is_stirring else ["batch.interrupted"]
+        for path in alarms:
+            wait_until(lambda path=path: self._is_listed(path), 10, f"the alarm {path}")
+
+    def _is_listed(self, path):
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            alarms = self.controller.request("GET", "/api/alarms")[1]["alarms"]
+            return any(alarm["path"] == path and alarm["active"] for alarm in alarms)
+        return False
+
+    def _edit(self, setting, key, value):
+        file, old = self.controller.file, f"\n{key} = {self._settings[setting]}\n"
+        self._settings[setting] = value
+        file.write_text(file.read_text().replace(old, f"\n{key} = {value}\n", 1))
 
     def _trip(self, output, victims):
         """Returns when the device saw it. The cause then goes, so only memory keeps it off."""
@@ -242,9 +370,7 @@ class Rig:
         elif moment == "stop":
             self.controller.process.terminate()
         elif moment == "reload":
-            file, old = self.controller.file, f"ti = {self._settings['ti']}\n"
-            self._settings["ti"] = 3 - self._settings["ti"]
-            file.write_text(file.read_text().replace(old, f"ti = {self._settings['ti']}\n", 1))
+            self._edit("ti", "ti", 3 - self._settings["ti"])
             self.controller.process.send_signal(signal.SIGHUP)
 
     def _inflict(self, fault, victims):

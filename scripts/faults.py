@@ -2,7 +2,9 @@
 
 The moments include a start, a reload and a stop. In each trial the device must see control go on,
 or the safe values in time; a tripped output must stay off; control must come back; and a change
-that was acknowledged a second earlier must hold. Where no process is left, `softloop safe` is run.
+that was acknowledged a second earlier must hold. No restart may undo the end or the abort of a
+sequence or a programme, or give a dose twice, and one that a stop cuts short must have an alarm.
+Where no process is left, `softloop safe` is run.
 
     python scripts/faults.py --faults 1000 --rigs 4
 
@@ -26,7 +28,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parent.parent))
 
-from scripts.fault_rig import Fault, Rig, Trial
+from scripts.fault_rig import PLANS, Fault, Rig, Trial
 
 KINDS = (
     *("kill scan", "stop scan", "kill gateway", "stop gateway", "kill supervisor"),
@@ -59,7 +61,8 @@ def draw(seed, number):
     trip = rng.choice(["heater", "heater", "pump", None])
     between = moment == "run" and len(kinds) == 2 and kinds[0] in _SPARES_THE_SCAN
     gain, calm = round(rng.uniform(0.4, 0.6), 6), rng.uniform(0.3, 1.4)
-    return Trial(number, moment, faults, trip, between and rng.random() < 0.5, gain, calm)
+    between = between and rng.random() < 0.5
+    return Trial(number, moment, faults, trip, between, gain, calm, rng.choice(PLANS))
 
 
 class Pauses:
@@ -113,7 +116,7 @@ class Campaign:
     def _tell(self, trial, verdict, began, rig):
         trip = f", {trial.trip} tripped" if verdict.checked_trip else ""
         faults = " + ".join(verdict.inflicted) or "no fault in time"
-        line = f"{trial.number}: {faults} in a {trial.moment}{trip}: "
+        line = f"{trial.number}: {faults} in a {trial.moment}{trip}, plans {trial.plan}: "
         line += f"{verdict.exposure:.2f} of {verdict.limit:g} s"
         if verdict.problems:
             pause, load = self._pauses.longest_since(began), os.getloadavg()[0]
@@ -148,6 +151,7 @@ class Campaign:
         return (
             f"{self._faults} faults in {len(self.verdicts)} trials, of which {count('problems')} "
             f"failed; {count('checked_trip')} trips and {count('checked_change')} changes checked; "
+            f"{count('checked_plan')} sequences and programmes checked; "
             f"softloop safe run {count('ran_safe')} times"
         )
 
