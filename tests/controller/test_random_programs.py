@@ -10,6 +10,9 @@ import pytest
 
 from controller.checkpoint import Checkpoint, adopt, capture
 from controller.points import Refused
+from tests.controller.conformance.adapter import TYPES
+from tests.controller.conformance.random_runs import random_file, random_run
+from tests.controller.conformance.run import Run
 from tests.rigs import Rig, block
 
 READINGS = [math.nan, math.inf, -math.inf, 1e29, -1e29, 1e300, 0.0]
@@ -118,3 +121,27 @@ def test_a_program_goes_on_from_a_checkpoint_exactly_as_it_would_have(seed):
         disturb(rng, [rig.program, copy])
         ours, theirs = ([p.out.state() for p in one.parts.values()] for one in (rig.program, copy))
         assert ours == theirs
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_program_of_any_blocks_keeps_the_rules_whatever_befalls_it(seed):
+    """scripts/random_programs.py runs many more seeds."""
+    run = random_run(seed)
+    assert not run.oracle.faults, run.report()
+
+
+@pytest.mark.parametrize("seed", range(60, 75))
+def test_a_reload_of_the_same_file_changes_nothing(seed):
+    """Both runs store each scan, since a reload changes what a power cut would lose."""
+
+    def reload(run):
+        run.store()
+        if run.oracle.scan % 17 == 0:
+            assert run.controller.reload(run.file.text())
+
+    assert random_run(seed, between_scans=reload).story == random_run(seed, Run.store).story
+
+
+def test_those_seeds_draw_every_block_type():
+    files = [random_file(random.Random(seed)) for seed in range(75)]
+    assert {block.kind for file in files for block in file.blocks} == set(TYPES)
