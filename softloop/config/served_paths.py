@@ -26,7 +26,7 @@ _MARGINS = ("stable", "ms", "mt", "gain_margin", "phase_margin", "delay_margin")
 def served_points(config: "Config", *tables: PointTable) -> dict[str, Point]:
     """Those of the program's and the plants' tables, and those that only a run adds."""
     devices = Devices(config.drivers(), list(config.inputs), config.outputs)
-    running = PointTable([System(config.period, 0), *devices.runners])
+    running = PointTable([System(config.period, 0), *devices.statuses])
     points = {path: point for table in (*tables, running) for path, point in table.points.items()}
     tags = {**config.inputs, **config.outputs}
     alarms = [f"{name}.alarm" for name, tag in tags.items() if tag.alarm]

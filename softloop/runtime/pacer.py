@@ -112,7 +112,7 @@ class Pacer(Component):
     async def _await_devices(self, devices: Devices) -> None:
         """Connecting takes real time, which must not pass for a long outage."""
         give_up = time.monotonic() + _RECONNECT_PATIENCE * self._awaits_devices
-        while not (are_there := all(runner.connected for runner in devices.runners)):
+        while not (are_there := all(status.connected for status in devices.statuses)):
             if time.monotonic() >= give_up:
                 break
             await asyncio.sleep(0.01)

@@ -149,7 +149,7 @@ class ScanProcess:
         parent = self.parent
         self._tasks.begin(self._beat_while_stopping())
         unsafe = await self.devices.go_safe(excludes=self._excludes)
-        absent = [r.driver.device.name for r in self.devices.runners if not r.was_reached]
+        absent = [status.device for status in self.devices.statuses if not status.was_reached]
         parent.insist(messages.Stopped(unsafe, absent))
         parent.insist(self._statistics())
         self.publisher.tell(messages.Stopped(unsafe, absent))
@@ -170,7 +170,7 @@ class ScanProcess:
     def _program(self, config: Config, code: UserCode) -> Program:
         with code.in_use():
             own = [self.system, self.pacer] if self.pacer else [self.system]
-            return config.program(beside=[*own, *self.devices.runners])
+            return config.program(beside=[*own, *self.devices.statuses])
 
     def _install(self, config: Config, program: Program) -> None:
         self.scan.program, self._excludes = program, config.graph.excludes

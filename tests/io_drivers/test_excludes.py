@@ -126,7 +126,7 @@ async def test_a_safe_write_switches_off_before_it_switches_on(is_shared, is_val
 async def test_a_safe_write_leaves_it_off_and_says_so_if_the_partner_is_unconfirmed(
     edit, monkeypatch, caplog
 ):
-    monkeypatch.setattr("controller.devices.SAFE_PATIENCE", 0.5)
+    monkeypatch.setattr("controller.devices.SAFE_TIMEOUT", 0.5)
     async with contacts(is_open=True) as pair:
         pair.a.script = MUTE.copy()
         text = file(pair.ports, safe=1).replace(*edit)

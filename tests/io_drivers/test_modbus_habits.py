@@ -42,7 +42,7 @@ def writes(peer):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(devices, "SAFE_PATIENCE", 1.0)
+    monkeypatch.setattr(devices, "SAFE_TIMEOUT", 1.0)
 
 
 @every_link

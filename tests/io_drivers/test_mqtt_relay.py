@@ -78,9 +78,9 @@ async def confirmed(rig, value):
 
 async def reconnected(rig):
     (runner,) = rig.devices.runners
-    errors = runner.errors
+    errors = runner.status.errors
     await runner.driver.disconnect()
-    await rig.until(lambda: runner.errors > errors and not runner.is_failing)
+    await rig.until(lambda: runner.status.errors > errors and not runner.writer.is_failing)
 
 
 @pytest.mark.parametrize("write", ["always", "on_change"])

@@ -75,7 +75,7 @@ async def reads_as(driver, *expected):
 
 
 async def left_unsafe(rig, monkeypatch, patience):
-    monkeypatch.setattr("controller.devices.SAFE_PATIENCE", patience)
+    monkeypatch.setattr("controller.devices.SAFE_TIMEOUT", patience)
     outputs = {tag.name: tag.settings for tag in rig.outputs}
     return await Devices([driver_of(rig)], [tag.name for tag in rig.inputs], outputs).go_safe()
 

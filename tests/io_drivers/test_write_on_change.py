@@ -26,7 +26,7 @@ class Served:
 
     async def scan(self, *row):
         self.devices.write(row)
-        await eventually(lambda: not self.runner.is_writing)
+        await eventually(lambda: not self.runner.writer.is_due)
 
 
 @contextlib.asynccontextmanager
@@ -69,7 +69,7 @@ async def test_it_is_restored_after_every_reboot_but_not_worn_by_idle_connection
             event()
             await rig.scan(7)
             assert peer.units[1].holding[1] == 7
-        assert (peer.units[1].writes[1], rig.runner.errors) == (1 + 3 + 2, 0)
+        assert (peer.units[1].writes[1], rig.runner.status.errors) == (1 + 3 + 2, 0)
 
 
 async def test_a_unit_with_nothing_to_be_written_is_missed_and_written_when_it_is_back():
@@ -78,7 +78,7 @@ async def test_a_unit_with_nothing_to_be_written_is_missed_and_written_when_it_i
         await rig.scan(7)
         unit = peer.units.pop(1)
         rig.devices.write([7])
-        await eventually(lambda: rig.runner.errors)
+        await eventually(lambda: rig.runner.status.errors)
         peer.units[1] = unit
         await eventually(lambda: unit.writes[1] > 1)
 

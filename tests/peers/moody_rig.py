@@ -145,7 +145,7 @@ async def run_draw(seed, most_scans=600):
         began = time.monotonic()
         while not (is_held := holds()) and len(recent) < most_scans:
             await asyncio.sleep(0.1)
-        took, stores, errors = time.monotonic() - began, oven.writes[9], devices.runners[0].errors
+        took, stores, errors = time.monotonic() - began, oven.writes[9], devices.statuses[0].errors
         oven.busy_until = vent.busy_until = time.monotonic() + habits.busy_at_stop
         unsafe = await stop()
         left = (oven.heater, oven.holding[9], vent.holding[5])

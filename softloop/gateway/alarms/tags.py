@@ -1,5 +1,6 @@
 """The alarms of inputs, outputs and devices: one for each cause, which names its consequences."""
 
+import math
 from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -52,7 +53,6 @@ class TagAlarms:
         self._scan: str | None = None
         self._age = self._unjudged = 0.0  # seconds of this scan process
         self._was_good: set[str] = set()
-        self._answers: dict[str, tuple[Value, float]] = {}  # the latest round trip, and when
         self._suspicions: dict[str, _Suspicion] = {}
         self._failed_at: dict[str, float] = {}
         self._bad: set[str] = set()
@@ -69,22 +69,20 @@ class TagAlarms:
         if self._scan != layout.details["scan"]:
             self._scan = layout.details["scan"]
             self._age = float(layout.value(frame.row, "system.scans")) * config.period
-            self._was_good, self._answers = set(), {}
+            self._was_good = set()
             self._suspicions, self._failed_at, self._went_safe = {}, {}, {}
         for name, tag in self._tags.items():
             if self._list.holds(alarm_path(name)) and name not in self._suspicions:
                 self._suspicions[name] = _Suspicion(self._age, False, tag.alarm_delay)
 
-    def is_starting(self, device: str) -> bool:
+    def is_starting(self, frame: Frame, device: str) -> bool:
         """Whether it is too early to call it a fault that a device does not answer."""
-        return self._is_within(START_PATIENCE) and device not in self._answers
+        return self._is_within(START_PATIENCE) and math.isnan(_reading_age(frame, device))
 
     def is_untried(self, frame: Frame, device: str) -> bool:
         """Whether it has neither answered nor failed yet. An open port proves nothing."""
-        if _value(frame, device_path(device)) or not self._is_within(CONNECT_PATIENCE):
-            return False
-        is_read = bool(self._config.devices[device].inputs)
-        return device not in self._answers if is_read else not _is_connected(frame, device)
+        state = _value(frame, f"devices.{device}.state")
+        return state in ("closed", "open") and self._is_within(CONNECT_PATIENCE)
 
     def _is_within(self, patience: float) -> bool:
         return self._age < patience + _START_SCANS * self._config.period
@@ -100,11 +98,6 @@ class TagAlarms:
         bad = [self._names[index] for index in np.flatnonzero(frame.row[self._slots])]
         if self._is_within(CONNECT_PATIENCE):
             self._was_good.update(set(self._names).difference(bad))
-        for name in self._config.devices:
-            round_trip = _value(frame, f"devices.{name}.round_trip")
-            is_new = round_trip != self._answers.get(name, (0.0,))[0]
-            if is_new and not _value(frame, device_path(name)):
-                self._answers[name] = round_trip, self._age
         return self._judge(frame, bad, dt)
 
     def _judge(self, frame: Frame, bad: list[str], dt: float) -> dict[str, str]:
@@ -167,10 +160,10 @@ class TagAlarms:
     def _awaits_timeout(self, frame: Frame, name: str) -> bool:
         """Whether a reading has gone stale before its silent device is known to have failed."""
         device, began = self._tags[name].device or "", self._suspicions[name].began
-        if device in self._failed_at or device not in self._answers:
+        if device in self._failed_at or not device:
             return False
         return (
-            self._answers[device][1] < began - 1.5 * _LOOK_EVERY
+            self._age - _reading_age(frame, device) < began - 1.5 * _LOOK_EVERY
             and self._age - began < 2 * self._config.devices[device].settings.timeout
             and _value(frame, f"{name}.fault") == "no reading"
         )
@@ -257,6 +250,10 @@ def _value(frame: Frame, path: str) -> Value:
 
 def _is_connected(frame: Frame, device: str | None) -> bool:
     return bool(_value(frame, f"devices.{device}.connected"))
+
+
+def _reading_age(frame: Frame, device: str) -> float:
+    return float(_value(frame, f"devices.{device}.reading_age"))
 
 
 def _some(names: list[str]) -> str:

@@ -90,7 +90,7 @@ class AlarmWatch:
 
     def _follow(self, frame: Frame, path: str, active: bool, acknowledged: bool) -> None:
         alarms, before, holds = self._list, self._seen.get(path), self._list.holds(path)
-        is_early = path in self._devices and self._tags.is_starting(self._devices[path])
+        is_early = path in self._devices and self._tags.is_starting(frame, self._devices[path])
         if is_early and not holds:
             self._seen.pop(path, None)
             return
@@ -122,13 +122,13 @@ class AlarmWatch:
     def _cause_path(self, path: str) -> str:
         """What says why an alarm is active. For most, that is the alarm itself."""
         if path in self._devices:
-            return f"devices.{self._devices[path]}.connected"
+            return f"devices.{self._devices[path]}.state"
         return self._hub.points[path].cause or path
 
     def _cause(self, frame: Frame, path: str) -> str:
         value = frame.layout.value(frame.row, self._cause_path(path))
         if path in self._devices:
-            return _REFUSING if value else _LOST
+            return _REFUSING if value == "refusing" else _LOST
         return value if isinstance(value, str) and value != "none" else ""
 
     def _message(self, frame: Frame, path: str) -> str:

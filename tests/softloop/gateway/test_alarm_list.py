@@ -51,8 +51,9 @@ class Rig:
     def start_scan(self, text):
         # No plant answers the loops here, which is not what these tests are about.
         self.config = config = loads(re.sub(r"(?m)^loop_break = .*\n", "", text))
-        (self.device,) = Devices(config.drivers(), list(config.inputs), config.outputs).runners
-        self.device.connected = True
+        (self.device,) = Devices(config.drivers(), list(config.inputs), config.outputs).statuses
+        self.device.opened(has_tags=True)
+        self.problems = {}
         self.system = System(config.period, 0)
         self.program = config.program([self.system, self.device])
         details = {
@@ -76,8 +77,11 @@ class Rig:
         for _ in range(round(seconds / self.config.period)):
             self.now += self.config.period
             self.system.schedule.scans += 1
+            self.device.reading_age += self.config.period
             if self.device.connected and not self.is_silent:
-                self.device.round_trip += 1e-9
+                self.device.answered(self.problems)
+                if not self.problems:
+                    self.device.reading_age = 0.0
             self.program.step(self.readings, self.config.period)
             self.publish(self.config.period)
             self.hub.alarms.advance(self.config.period, self.now)
@@ -92,8 +96,10 @@ class Rig:
         return [None] * len(items)
 
     def fail_device(self, is_failed=True):
-        self.device.connected = not is_failed
-        self.device.fault.update(is_failed)
+        if is_failed:
+            self.device.failed(OSError("no answer"))
+        else:
+            self.device.answered(self.problems)
         self.readings = [math.nan] * 2 if is_failed else [50.0, 40.0]
 
     def came(self):
@@ -164,10 +170,10 @@ async def test_with_a_long_period_the_first_scan_raises_none(rig):
 
 async def test_a_refused_tag_hides_no_later_fault_and_a_device_none_that_outlasts_it(rig):
     rig = rig()
-    rig.device.fault.update(True)
+    rig.problems = {"level": "refused"}
     assert list(rig.run(10, level=math.nan)) == ["devices.rig.fault"]
     assert set(rig.run(2, flow=math.nan)) == {"devices.rig.fault", "flow.alarm"}
-    rig.device.fault.update(False)
+    rig.problems = {}
     assert set(rig.run(2)) == {"level.alarm", "flow.alarm"}
 
 
@@ -241,14 +247,14 @@ async def test_another_condition_comes_anew_while_nobody_has_seen_the_first(rig,
 
 async def test_a_device_that_refused_a_tag_raises_its_alarm_anew_when_it_is_lost(rig):
     rig, path = rig(), "devices.rig.fault"
-    rig.device.fault.update(True)
+    rig.problems = {"level": "refused"}
     refusing = rig.run(5)
     await rig.hub.acknowledge(None, OPERATOR)
     rig.fail_device()
     lost = rig.run(5)
     assert (rig.came(), rig.hub.alarms.get(path).acknowledged) == ([path, path], False)
     assert lost[path].startswith("device rig does not answer; no reading of level, flow")
-    rig.device.connected = True
+    rig.fail_device(False)
     assert rig.run(5, level=50, flow=40) == refusing == {path: "device rig refuses a tag"}
     assert rig.came() == [path, path]
 
