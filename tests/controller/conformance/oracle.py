@@ -541,6 +541,8 @@ class Sequence(Plan):
             self.is_ordered, self.must_rest = True, False
         if step is not None:
             self._judge_step(step)
+        elif self.may_start and not self.is_under_way:  # it may have started unseen
+            self.is_under_way = self.is_unsure = True
         self.aborts_for = self.aborts_for + 1 if self.exceeds(keys["abort_when"]) else 0
         if self.own(".dosing"):
             self.dosed += PERIOD
