@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from controller.blocks.base import Block
 from controller.component import Component
-from controller.migrations import VERSION, migrated, was_latched
+from controller.migrations import VERSION, migrated, migrated_tuning, was_latched
 from controller.outputs import Output
 from controller.points import Refused, Value
 from controller.program import Program
@@ -77,7 +77,7 @@ def adopt(
     A cold start keeps only blocks with committed state, and the mode of a latched loop.
     `unclean` says that the saved program ran on after this checkpoint.
     """
-    tuning = saved.tuning
+    tuning = tuning_in(saved, program)
     if after == "cold":
         modes = {f"{name}.mode" for name in saved.latched_parts()}
         tuning = {path: values for path, values in tuning.items() if path in modes}
@@ -105,6 +105,17 @@ def adopt(
         _take_over(program, edited, rewired)
     program.table.refresh()
     return notes
+
+
+def tuning_in(saved: Checkpoint, program: Program) -> Tuning:
+    """In today's form."""
+    by_part: dict[str, Tuning] = {}
+    for path, values in saved.tuning.items():
+        name, _, key = path.partition(".")
+        by_part.setdefault(name, {})[key] = values
+    for name in by_part.keys() & program.parts.keys() & saved.parts.keys():
+        by_part[name] = migrated_tuning(saved.parts[name], program.parts[name], by_part[name])
+    return {f"{name}.{key}": each for name, own in by_part.items() for key, each in own.items()}
 
 
 def _surviving(part: Component, state: State, restart: Restart) -> State:

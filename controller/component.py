@@ -1,15 +1,14 @@
 """The base of everything that owns paths: inputs, outputs, blocks, plants and devices."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
-from controller.errors import SettingsError
-from controller.points import Access, Point, Priority, Refused, Value
+from controller.errors import Location, SettingsError
+from controller.keys import find_key, live_paths
+from controller.points import Point, Priority, Refused, Value
 from controller.settings import Settings
 from controller.signals import Signal
 from controller.state import Restart, State, Stateful
-
-_ENDS = ("low", "high")
 
 
 class Alarm(Stateful):
@@ -40,7 +39,6 @@ class Alarm(Stateful):
 class Component(Stateful):
     """Has a name, settings and points. A point's key is its path without that name."""
 
-    REMOVABLE: ClassVar[tuple[str, ...]] = ()  # optional settings for which 0 means none
     settings: Any
     latches: tuple[Alarm, ...] = ()  # the alarms that stand for a trip, which no restart may lose
 
@@ -65,10 +63,8 @@ class Component(Stateful):
 
     def read(self, key: str) -> Value:
         """The value of a point that is a setting. A setting that is absent reads as 0."""
-        setting, _, end = key.partition(".")
-        value = getattr(self.settings, setting)
-        result: Value = value[_ENDS.index(end)] if end else 0.0 if value is None else value
-        return result
+        value: Value | None = find_key(self.settings, key)[2]
+        return 0.0 if value is None else value
 
     def write(self, key: str, value: Value) -> None:
         """Take a value that its point has accepted, or raise `Refused`."""
@@ -82,26 +78,21 @@ class Component(Stateful):
     def tune(self, values: Mapping[str, Value]) -> None:
         """Change several settings as one. If none changes, `settings` stays the same object."""
         before = self.settings
-        changes: dict[str, Any] = {}
-        for key, value in values.items():
-            setting, _, end = key.partition(".")
-            if end:
-                pair = list(changes.get(setting) or getattr(before, setting))
-                pair[_ENDS.index(end)] = value
-                changes[setting] = tuple(pair)
-            else:
-                changes[setting] = None if value == 0 and setting in self.REMOVABLE else value
-        if all(value == getattr(before, key) for key, value in changes.items()):
-            return
         try:
-            self.settings = before.changed(**changes)
-            self.configure()
+            self.settings = before.with_values(self.as_settings(values))
+            if self.settings is not before:
+                self.configure()
         except (ValueError, ArithmeticError) as error:  # extreme values can defeat a design step
             if self.settings is not before:
                 self.settings = before
                 self.configure()
             joint = "." if isinstance(error, SettingsError) and error.location else ": "
             raise Refused("range", f"{self.name}{joint}{error}") from None
+
+    def as_settings(self, values: Mapping[str, Value]) -> dict[Location, Value | None]:
+        """What these writes amount to in the component's table of the file."""
+        changes: dict[Location, Value | None] = self.settings.as_settings(values)
+        return changes
 
     def path(self, key: str) -> str:
         return f"{self.name}.{key}" if key else self.name
@@ -110,14 +101,22 @@ class Component(Stateful):
         """A value that changes by itself, kept in the attribute of the same name by default."""
         return Point(self.path(key), key if attribute is None else attribute, **details)
 
-    def parameter(self, key: str, access: Access = "engineer", **details: Any) -> Point:
-        """A setting that can be tuned live."""
-        return Point(self.path(key), access=access, **{"retained": True, **details})
+    def live_points(self) -> Iterator[Point]:
+        """The settings that are declared as live."""
+        return map(self.parameter, live_paths(self.settings))
 
-    def pair(self, key: str, unit: str) -> Iterator[Point]:
-        """Both ends of a `[low, high]` setting, if the file has it."""
-        if getattr(self.settings, key):
-            yield from (self.parameter(f"{key}.{end}", unit=unit) for end in _ENDS)
+    def parameter(self, path: str, **details: Any) -> Point:
+        """One of them. Of two points with the same path, the later one counts."""
+        _, key, value = find_key(self.settings, path)
+        unit = getattr(self, key.like).unit if key.like else ""
+        declared: dict[str, Any] = {
+            "kind": "bool" if isinstance(value, bool) else "number",
+            "unit": f"{unit or 1}/s" if key.unit == "/s" else key.unit or unit,
+            "access": key.live,
+            "description": key.description,
+            "retained": True,
+        }
+        return Point(self.path(path), **declared | details)
 
     def signal_point(self, key: str, attribute: str, **details: Any) -> Point:
         """The value and quality of the signal in `attribute`."""

@@ -4,9 +4,10 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from controller.errors import Location, SettingsError
+from controller.keys import DEFERRED
 from controller.settings import PositiveDuration, Settings, Text
 from controller.tags import OutputSettings, TagSettings
 
@@ -49,8 +50,11 @@ class Tag(NamedTuple):
 class DeviceSettings(Settings):
     """The keys of every `[devices.X]`. A driver's own model adds to them."""
 
+    RELOAD = "refused"
+    TAG_KEYS: ClassVar[tuple[str, ...]] = ()  # that the driver reads, beside address and scaling
+
     driver: str
-    description: Text = ""
+    description: Annotated[Text, DEFERRED] = ""
     timeout: PositiveDuration = 0.5
     poll_period: PositiveDuration | None = None
     stale_after: PositiveDuration | None = None

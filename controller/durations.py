@@ -24,6 +24,7 @@ _UNIT_BY_SPELLING = {
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013\u2010\u2011", "-"))
 _NUMBER = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _PART = re.compile(rf"({_NUMBER})\s*([^\W\d]*)")
+_RATE = re.compile(rf"([-+]?{_NUMBER})[^/\d]*?(?:/| per )\s*([^\W\d]+)")
 _DURATION = re.compile(rf"[-+]?{_NUMBER}(?:\s*[^\W\d]++\s*{_NUMBER})*\s*[^\W\d]*")
 
 
@@ -86,6 +87,13 @@ def _sum_of_parts(text: str) -> float:
     total = sum(parse_number(number) * size for number, size in zip(numbers, sizes, strict=True))
     # Rounding makes "50ms" the same float as 0.05.
     return float(f"{-total if text.startswith('-') else total:.15g}")
+
+
+def parse_rate(value: object) -> object:
+    """A text such as "80/h" or "1.5 °C/min", per second. Anything else passes unchanged."""
+    if not (isinstance(value, str) and (match := _RATE.fullmatch(value.strip()[:60]))):
+        return value
+    return parse_number(match[1]) / unit_in_seconds(match[2])
 
 
 def format_duration(seconds: float) -> str:

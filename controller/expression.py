@@ -5,8 +5,9 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from controller.errors import BadInput, did_you_mean
@@ -64,6 +65,10 @@ class Expression:
     names: tuple[str, ...]
     required: tuple[str, ...]  # all but those that the expression itself tests with good()
     term: Term = field(repr=False, compare=False)
+    # By signal, if it is a weighted sum of them plus a constant.
+    slopes: Mapping[str, float] | None = field(repr=False, compare=False)
+    # Each signal that is compared with a number, and that number.
+    thresholds: tuple[tuple[str, float], ...] = field(repr=False, compare=False)
 
     def value(self, signals: Signals) -> float:
         """NaN if a signal that it needs is bad, or the arithmetic fails."""
@@ -93,7 +98,11 @@ def parse_expression(text: object) -> Expression:
     builder = _Builder()
     term = builder.build(tree, 0)
     required = tuple(name for name in builder.names if name not in builder.tested)
-    return Expression(text, _is_bool(tree), tuple(builder.names), required, term)
+    slopes = None if (weights := _weights(tree)) is None else {k: weights[k] for k in weights if k}
+    thresholds = tuple(_thresholds(tree))
+    return Expression(
+        text, _is_bool(tree), tuple(builder.names), required, term, slopes, thresholds
+    )
 
 
 class _Builder:
@@ -179,3 +188,34 @@ def _is_bool(node: ast.expr) -> bool:
         case ast.Call(ast.Name("good" | "xor")):
             return True
     return False
+
+
+def _weights(node: ast.expr) -> dict[str, float] | None:
+    """Of a linear term: by signal, with the constant under an empty name."""
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return {"": float(value)}
+        case ast.Name() | ast.Attribute():
+            return {ast.unparse(node): 1.0}
+        case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+            return _weights(ast.BinOp(ast.Constant(_OPERATORS[type(op)](1)), ast.Mult(), operand))
+        case ast.BinOp(left, op, right) if (a := _weights(left)) and (b := _weights(right)):
+            apply = _OPERATORS[type(op)]
+            if isinstance(op, ast.Add | ast.Sub):
+                return {name: apply(a.get(name, 0.0), b.get(name, 0.0)) for name in a | b}
+            if isinstance(op, ast.Mult) and list(a) == [""]:
+                a, b = b, a
+            if list(b) == [""] and (
+                isinstance(op, ast.Mult) or (isinstance(op, ast.Div) and b[""])
+            ):
+                return {name: apply(weight, b[""]) for name, weight in a.items()}
+    return None
+
+
+def _thresholds(tree: ast.expr) -> Iterator[tuple[str, float]]:
+    for node in ast.walk(tree):
+        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+        for left, right in pairwise(sides):
+            gap = _weights(ast.BinOp(left, ast.Sub(), right)) or {}
+            if len(names := [name for name in gap if name and gap[name]]) == 1:
+                yield names[0], -gap.get("", 0.0) / gap[names[0]]

@@ -4,14 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from controller.declarations import BlockSettings, LoopDescription
 from controller.errors import Location, SettingsError, did_you_mean
 from controller.references import Reference, Wired, references_in
-
-if TYPE_CHECKING:
-    from controller.blocks.base import BlockSettings, LoopDescription
-    from controller.tags import InputSettings, OutputSettings
+from controller.tags import InputSettings, OutputSettings
 
 
 class Wire(NamedTuple):
@@ -34,9 +32,9 @@ class Graph:
 
     def __init__(
         self,
-        inputs: Mapping[str, "InputSettings"],
-        blocks: Mapping[str, "BlockSettings"],
-        outputs: Mapping[str, "OutputSettings"],
+        inputs: Mapping[str, InputSettings],
+        blocks: Mapping[str, BlockSettings],
+        outputs: Mapping[str, OutputSettings],
     ) -> None:
         self.inputs, self.blocks, self.outputs = inputs, blocks, outputs
         self._aliases = {

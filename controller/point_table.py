@@ -46,7 +46,7 @@ class PointTable:
 
         settings: list[Point] = []
         for component in components:
-            for point in component.points():
+            for point in {point.path: point for point in component.points()}.values():
                 self.points[point.path] = point
                 self._owners[point.path] = (component, point.path[len(component.name) + 1 :])
                 if point.attribute:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from controller.durations import parse_duration, parse_number
+from controller.durations import parse_duration, parse_number, parse_rate
 from controller.errors import BadInput, did_you_mean
 from controller.settings import as_number
 
@@ -65,6 +65,8 @@ class Point:
         if self.kind == "bool":
             return _SWITCH_WORDS.get(text, value)
         try:
+            if self.unit.endswith("/s"):
+                return as_number(parse_rate(text))
             return parse_duration(text) if self.unit == "s" else parse_number(text)
         except BadInput as error:
             raise Refused("type", f"{self.path}: {error}") from None

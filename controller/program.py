@@ -39,7 +39,9 @@ class Program:
         `beside` are further components whose points share the table.
         """
         self.graph, self.wiring = graph, Wiring(graph, period, folder)
-        self.inputs = [input_of(name, tag, self.wiring) for name, tag in graph.inputs.items()]
+        self.inputs = [
+            input_of(name, tag, self.wiring.signal) for name, tag in graph.inputs.items()
+        ]
         self.blocks = {name: self._block(name) for name in graph.blocks}
         self.outputs = [self._output(name, device_waits) for name in graph.outputs]
         parts: list[Input | Output | Block] = [*self.inputs, *self.blocks.values(), *self.outputs]
@@ -99,7 +101,7 @@ class Program:
     def _output(self, name: str, device_waits: Mapping[str, float]) -> Output:
         wiring, settings = self.wiring, self.graph.outputs[name]
         signal = wiring.signals[name]
-        source = wiring.link(f"{name}.source", settings.source, like=signal)
+        source = wiring.link(f"{name}.source", wiring.signal(settings.source), like=signal)
         waits = device_waits.get(settings.device or "", HUGE)
         return Output(name, settings, signal, source, wiring.period, waits)
 

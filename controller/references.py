@@ -1,15 +1,15 @@
 """The types of the keys that name signals, and a walk that finds them in any settings."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Annotated, NamedTuple, get_args
+from typing import Annotated, NamedTuple
 
 from pydantic import PlainValidator
 
 from controller.errors import Location
 from controller.expression import Expression, parse_expression
+from controller.keys import marks_of
 from controller.settings import Settings, as_number
 
 
@@ -35,6 +35,7 @@ def _number_or_name(value: object) -> float | str:
 
 
 SignalName = Annotated[str, Wired()]
+WatchedName = Annotated[str, Wired(is_condition=True)]
 DrivenName = Annotated[str, Wired(is_driven=True)]
 Source = Annotated[float | str, PlainValidator(_number_or_name), Wired()]
 """A constant, or the name of a signal."""
@@ -62,17 +63,10 @@ def references_in(value: object, key: Location = (), use: Wired | None = None) -
 def _wired_keys(model: type[Settings]) -> list[tuple[str, Wired | None]]:
     """Those that name signals, and with None those that hold further tables."""
     keys: list[tuple[str, Wired | None]] = []
-    for name, field in model.model_fields.items():
-        parts = [*_parts_of(field.annotation), *field.metadata]
+    for name in model.model_fields:
+        parts = marks_of(model, name)
         if marks := [part for part in parts if isinstance(part, Wired)]:
             keys.append((name, marks[-1]))
         elif any(isinstance(part, type) and issubclass(part, Settings) for part in parts):
             keys.append((name, None))
     return keys
-
-
-def _parts_of(annotation: object) -> Iterator[object]:
-    if not (arguments := get_args(annotation)):
-        yield annotation
-    for argument in arguments:
-        yield from _parts_of(argument)

@@ -1,7 +1,8 @@
 """The base of every settings model, and the types of their keys."""
 
 import re
-from typing import Annotated, Any, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
@@ -14,8 +15,9 @@ from pydantic import (
     ValidationInfo,
 )
 
-from controller.durations import parse_duration, parse_number, unit_symbol
+from controller.durations import parse_duration, parse_number, parse_rate, unit_symbol
 from controller.errors import BadInput, Location, SettingsError, did_you_mean
+from controller.keys import Key, Reload, find_key, keys_of, marks_of, value_at, with_value
 from controller.model_text import parse_model
 from controller.transfer_function import TransferFunction
 
@@ -45,6 +47,27 @@ class Settings(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, arbitrary_types_allowed=True, defer_build=True
     )
+
+    RELOAD: ClassVar[Reload] = "deferred"  # of the keys that declare nothing else
+
+    def reload_of(self, key: str) -> Reload:
+        return keys_of(type(self))[key].reload or self.RELOAD
+
+    def as_settings(self, values: Mapping[str, Any]) -> dict[Location, Any]:
+        """What writes to live paths amount to in this table. None removes a key."""
+        changes = {}
+        for path, value in values.items():
+            location, key, _ = find_key(self, path)
+            changes[location] = None if value == 0 and key.zero_is_none else value
+        return changes
+
+    def with_values(self, changes: Mapping[Location, object]) -> Self:
+        """A validated copy, or the same object if nothing changes."""
+        table: object = self
+        for location, value in changes.items():
+            if value != value_at(self, location):
+                table = with_value(table, location, value)
+        return self if table is self else self.checked(table)
 
     def changed(self, **changes: object) -> Self:
         """A validated copy with some keys replaced."""
@@ -91,13 +114,9 @@ def _key_hint(unknown: str, keys: list[str]) -> str:
 
 def _keys_at(model: type[Settings], location: Location) -> list[str]:
     for part in location:
-        field = model.model_fields.get(str(part))
-        pending: list[Any] = [field.annotation] if field else []
-        while pending:
-            kind = pending.pop()
+        for kind in marks_of(model, str(part)) if part in model.model_fields else ():
             if isinstance(kind, type) and issubclass(kind, Settings):
                 model = kind
-            pending.extend(getattr(kind, "__args__", ()))
     return list(model.model_fields)
 
 
@@ -151,10 +170,12 @@ Whole = Annotated[int, Field(strict=True)]
 Switch = Annotated[bool, Field(strict=True)]
 Text = Annotated[str, Field(max_length=500)]
 Name = Annotated[str, AfterValidator(as_name)]
-Seconds = Annotated[float, BeforeValidator(parse_duration)]
+Seconds = Annotated[float, BeforeValidator(parse_duration), Key(unit="s")]
+Rate = Annotated[Positive, BeforeValidator(parse_rate), Key(unit="/s")]
 Duration = Annotated[Seconds, Field(ge=0)]
+Wait = Annotated[Duration, Key(is_counted_in_scans=True)]
 PositiveDuration = Annotated[Seconds, Field(ge=1e-6)]
-Pair = Annotated[tuple[float, float], PlainValidator(_pair)]
+Pair = Annotated[tuple[float, float], PlainValidator(_pair), Key(ends=("low", "high"))]
 Range = Annotated[Pair, AfterValidator(_rising)]
 TimeUnit = Annotated[str, AfterValidator(unit_symbol)]
 Model = Annotated[TransferFunction, PlainValidator(_model)]

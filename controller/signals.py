@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from controller.state import Stateful
 
@@ -41,6 +41,8 @@ class Signal(Stateful):
         self.at_stop: float | None = None  # its readback while the outputs are safe, if known
         self.unit = ""
         self.range: tuple[float, float] | None = None
+        self.is_range_derived = False  # by a block, so that no file is refused for it
+        self.reach: tuple[float, float] | None = None  # the values that it can take
         self.use: Link = _NoConsumer(self)
 
     def set(self, value: float) -> None:
@@ -48,6 +50,36 @@ class Signal(Stateful):
         self.good = -HUGE <= value <= HUGE
         if self.good:
             self.value = value
+
+    def inherit(self, other: Signal | None) -> None:
+        """Take the unit and range of a signal of the same kind, where this one has none."""
+        if other is not None:
+            self.unit = self.unit or other.unit
+            if self.range is None:
+                self.range, self.is_range_derived = other.range, other.is_range_derived
+
+    def derive(self, source: Signal, function: Callable[[float], float], *bends: float) -> None:
+        """Pass a measurement's range and reach through a function that is straight elsewhere."""
+
+        def mapped(ends: tuple[float, float] | None) -> tuple[float, float] | None:
+            ends = ends or ((bends[0], bends[-1]) if bends else None)
+            values = (
+                [function(x) for x in (*ends, *bends) if ends[0] <= x <= ends[1]] if ends else []
+            )
+            return (min(values), max(values)) if values and min(values) < max(values) else None
+
+        if self.is_measurement:
+            self.reach = mapped(source.reach)
+            if self.range is None:
+                self.range, self.is_range_derived = mapped(source.range), True
+
+    def why_unreachable(self, value: float) -> str:
+        low, high = self.reach or (value, value)
+        return (
+            ""
+            if low <= value <= high
+            else f"cannot reach {value:g}: it stays from {low:g} to {high:g}"
+        )
 
     def set_off(self, is_off: bool) -> None:
         """While it is off, whoever only reads it sees what is applied, or 0 if nothing is."""

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from controller.component import Component
 from controller.errors import SettingsError
+from controller.keys import APPLIED, DEFERRED, Reload
 from controller.points import Point, Priority
 from controller.references import DrivenName
 from controller.sensors.settings import SensorSettings
@@ -28,7 +29,6 @@ from controller.signals import (
     HUGE,
     Signal,
 )
-from controller.wiring import Wiring
 
 if TYPE_CHECKING:
     from controller.sensors.curves import Curve
@@ -46,13 +46,15 @@ _OTHER_DEGREES = ("°f", "f", "degf", "k")
 
 
 class TagSettings(Settings):
+    RELOAD = "refused"  # drivers and safe writers hold these
+
     device: str | None = None
     address: Annotated[Text, BeforeValidator(lambda v: str(v) if type(v) is int else v)] = ""
     type: DataType | None = None
     word_order: Order | None = None
     byte_order: Order | None = None
-    unit: Text = ""
-    description: Text = ""
+    unit: Annotated[Text, APPLIED] = ""
+    description: Annotated[Text, APPLIED] = ""
     range: Range | None = None
     raw_range: Pair | None = None
 
@@ -65,6 +67,10 @@ class TagSettings(Settings):
         if self.raw_range and abs(self.raw_range[1] - self.raw_range[0]) < 1e-15:
             raise SettingsError(("raw_range",), "the two ends must differ")
         return self
+
+    def reload_of(self, key: str) -> Reload:
+        """A range counts as scaling only beside a `raw_range`."""
+        return "applied" if key == "range" and not self.raw_range else super().reload_of(key)
 
     @property
     def gives_celsius(self) -> bool:
@@ -92,15 +98,15 @@ def _mapped(value: float, source: tuple[float, float], target: tuple[float, floa
 class WatchedSettings(TagSettings):
     """The keys of a tag's own alarm, which the gateway raises."""
 
-    alarm: Switch = True
-    alarm_delay: Duration = 1.0
-    priority: Priority = "high"
+    alarm: Annotated[Switch, APPLIED] = True
+    alarm_delay: Annotated[Duration, APPLIED] = 1.0
+    priority: Annotated[Priority, APPLIED] = "high"
 
 
 class InputSettings(WatchedSettings):
-    frozen_after: PositiveDuration | None = None
-    bad_values: Annotated[tuple[Number, ...], Field(max_length=100)] = ()
-    sensor: SensorSettings | None = None
+    frozen_after: Annotated[PositiveDuration | None, APPLIED] = None
+    bad_values: Annotated[tuple[Number, ...], Field(max_length=100), APPLIED] = ()
+    sensor: Annotated[SensorSettings | None, APPLIED] = None
 
     @model_validator(mode="after")
     def _check_sensor(self) -> Self:
@@ -158,12 +164,12 @@ class InputSettings(WatchedSettings):
 
 
 class OutputSettings(WatchedSettings):
-    source: DrivenName
+    source: Annotated[DrivenName, APPLIED]
     safe: NumberOrSwitch | None = None
-    hold: Duration = 2.0
-    write: Literal["always", "on_change"] = "always"
-    min_change: NotNegative = 0.0
-    excludes: Annotated[tuple[str, ...], Field(max_length=64)] = ()
+    hold: Annotated[Duration, APPLIED] = 2.0
+    write: Annotated[Literal["always", "on_change"], DEFERRED] = "always"
+    min_change: Annotated[NotNegative, DEFERRED] = 0.0
+    excludes: Annotated[tuple[str, ...], Field(max_length=64), APPLIED] = ()
 
     @model_validator(mode="after")
     def _check_safe(self) -> Self:
@@ -201,6 +207,7 @@ class Input(TagComponent):
         self.fault = _NO_READING
         self.unchanged_for = 0.0
         self._low, self._high = settings.plausible
+        signal.reach = settings.range and settings.plausible
         self._scale: Callable[[float], float] | None = (
             settings.to_value if settings.raw_range else None
         )
@@ -239,9 +246,11 @@ class SensorInput(Input):
 
     STATE = ("last_raw",)
 
-    def __init__(self, name: str, settings: InputSettings, wiring: Wiring) -> None:
-        super().__init__(name, settings, wiring.signal(name))
-        junction = self._junction = wiring.signal(settings.cold_junction_input or 0.0)
+    def __init__(
+        self, name: str, settings: InputSettings, signal: Callable[[str | float], Signal]
+    ) -> None:
+        super().__init__(name, settings, signal(name))
+        junction = self._junction = signal(settings.cold_junction_input or 0.0)
         curve = settings.curve()
         self._scale = lambda raw: curve.to_value(raw, junction.value if junction.good else math.nan)
         self._reading = self.last_raw = math.nan
@@ -260,7 +269,7 @@ class SensorInput(Input):
         return raw == before
 
 
-def input_of(name: str, settings: InputSettings, wiring: Wiring) -> Input:
+def input_of(name: str, settings: InputSettings, signal: Callable[[str | float], Signal]) -> Input:
     if settings.sensor:
-        return SensorInput(name, settings, wiring)
-    return Input(name, settings, wiring.signal(name))
+        return SensorInput(name, settings, signal)
+    return Input(name, settings, signal(name))

@@ -23,9 +23,9 @@ class Wiring:
             return self.signals[self.graph.resolve(source)]
         return Signal(source, good=True)
 
-    def link(self, end: str, source: str | float, like: Signal | None = None) -> Link:
+    def link(self, end: str, signal: Signal, like: Signal | None = None) -> Link:
         """The back-calculation from `end`, a path such as "loop.setpoint", to its source."""
-        self.links[end] = Link(self.signal(source), like)
+        self.links[end] = Link(signal, like)
         return self.links[end]
 
     def inputs_behind(self, source: str) -> list[Signal]:

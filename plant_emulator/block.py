@@ -9,9 +9,10 @@ from typing import Annotated
 from pydantic import PlainValidator, ValidationInfo
 
 from controller import user_code
-from controller.blocks.base import NUMBER, Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
 from controller.blocks.fade import Fade
 from controller.component import Alarm
+from controller.declarations import NUMBER, BlockSettings, SignalKind
 from controller.errors import BadInput, Failure, SettingsError
 from controller.linear_system import check_delay
 from controller.points import Point, Value
@@ -39,6 +40,8 @@ def _plant_settings(table: object, info: ValidationInfo) -> PlantSettings:
 
 
 class PlantBlockSettings(BlockSettings):
+    RUNS_USER_CODE = True
+
     plant: Annotated[PlantSettings, PlainValidator(_plant_settings)]
     transfer_time: Duration = 5.0
 

@@ -5,7 +5,7 @@ import logging
 import math
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any, TextIO, cast
 
 # What moves the cursor, starts a line or an escape code, or turns the writing direction.
@@ -75,3 +75,8 @@ def format_table(rows: Sequence[Sequence[object]]) -> str:
     cells = [[printable(text(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def time_heading(paths: Container[str]) -> str:
+    """Of a table's first column, which gives way to a tag or block that is named "time"."""
+    return "system.timestamp" if "time" in paths else "time"

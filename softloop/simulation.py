@@ -10,7 +10,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.blocks.loop import LoopSettings
 from controller.checkpoint import adopt, capture
 from controller.durations import parse_duration
 from controller.errors import BadInput, SettingsError
@@ -20,6 +19,7 @@ from controller.scenario import Event, Timeline
 from controller.signals import Signal
 from softloop.config.loader import load
 from softloop.config.model import Config
+from softloop.formatting import time_heading
 from softloop.metrics import Metrics, loop_metrics
 
 MAX_VALUES = 250_000_000  # 2 GB of doubles
@@ -33,7 +33,7 @@ class Simulation(Mapping[str, NDArray[Any]]):
         self.time: NDArray[np.float64] = np.round(np.arange(len(rows)) * config.period, 9)
 
     def __getitem__(self, path: str) -> NDArray[Any]:
-        if path == "time":
+        if path == "time" and path not in self._table.points:
             return self.time
         try:
             point = self._table.point(path)
@@ -67,25 +67,17 @@ class Simulation(Mapping[str, NDArray[Any]]):
         return {
             name: loop_metrics(
                 self.time,
-                *(self[f"{name}.{key}"] for key in ("setpoint", "pv", "output")),
-                events=None if isinstance(block.setpoint, str) else events,
-            )
-            for name, block in self._config.blocks.items()
-            if isinstance(block, LoopSettings)
-        } | {
-            name: loop_metrics(
-                self.time,
                 *(self[path] for path in (f"{name}.setpoint", f"{name}.pv", output)),
-                events=None if isinstance(aim.setpoint, str) else events,
+                events=None if isinstance(setpoint, str) else events,
             )
-            for name, aim, output in self._config.coupled_loops()
+            for name, _, setpoint, output, *_ in self._config.modulating_loops
         }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         columns = [self.time, *self.values()]
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(["time", *self])
+            writer.writerow([time_heading(self._table.points), *self])
             for start in range(0, len(self.time), 10_000):
                 part = [column[start : start + 10_000].tolist() for column in columns]
                 writer.writerows(zip(*part, strict=True))
@@ -94,7 +86,7 @@ class Simulation(Mapping[str, NDArray[Any]]):
         """Save a picture of each loop's measurement, setpoint and output."""
         from softloop.simulation_plot import plot_simulation
 
-        plot_simulation(self._config, self, path)
+        plot_simulation(self._config, self.time, self, path)
 
 
 class Simulator:

@@ -7,7 +7,6 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from controller.blocks.loop import LoopSettings
 from softloop.config.model import Config
 from softloop.plotting import literal, new_figure, save_figure
 
@@ -15,15 +14,14 @@ MAX_PANELS = 8
 
 
 def plot_simulation(
-    config: Config, result: Mapping[str, NDArray[Any]], path: str | os.PathLike[str]
+    config: Config,
+    time: NDArray[Any],
+    result: Mapping[str, NDArray[Any]],
+    path: str | os.PathLike[str],
 ) -> None:
     """A panel per loop, then one for each input that no loop shows and for each output."""
-    loops = {n: block for n, block in config.blocks.items() if isinstance(block, LoopSettings)}
-    shown = {block.pv for block in loops.values()}
-    panels = [[block.pv, f"{name}.setpoint"] for name, block in loops.items()]
-    for name, aim, _ in config.coupled_loops():
-        shown.add(aim.pv)
-        panels.append([aim.pv, f"{name}.setpoint"])
+    panels = [[loop.pv, f"{loop.name}.setpoint"] for loop in config.modulating_loops]
+    shown = {pv for pv, _ in panels}
     panels += [[name] for name in config.inputs if name not in shown]
     panels = panels[: MAX_PANELS - min(len(config.outputs), 3)] + [[n] for n in config.outputs]
     panels = panels[:MAX_PANELS] or [list(config.blocks)[:MAX_PANELS]]
@@ -33,7 +31,7 @@ def plot_simulation(
     for axes, paths in zip(column, panels, strict=True):
         for name in paths:
             style = "--" if name.endswith(".setpoint") else "-"
-            axes.plot(result["time"], result[name], style, label=f" {name}", linewidth=1.2)
+            axes.plot(time, result[name], style, label=f" {name}", linewidth=1.2)
         axes.set_ylabel(literal(tags[paths[0]].unit) if paths[0] in tags else "")
         axes.legend(loc="best", fontsize="small")
         axes.grid(alpha=0.3)

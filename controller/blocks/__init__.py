@@ -6,9 +6,9 @@ from controller.registry import Registry
 BLOCKS: Registry[Block] = Registry(
     "block type",
     {
-        "pid": "controller.blocks.pid:Pid",
-        "mpc": "controller.blocks.mpc:Mpc",
-        "multivariable_mpc": "controller.blocks.multivariable.block:MultivariableMpc",
+        "pid": "controller.blocks.pid.block:Pid",
+        "mpc": "controller.blocks.mpc.single:Mpc",
+        "multivariable_mpc": "controller.blocks.mpc.multivariable:MultivariableMpc",
         "on_off": "controller.blocks.switching:OnOff",
         "time_proportioning": "controller.blocks.switching:TimeProportioning",
         "motor_valve": "controller.blocks.motor_valve:MotorValve",

@@ -5,12 +5,14 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
 from controller.component import Alarm
+from controller.declarations import SWITCH, BlockSettings, Doubt, SignalKind
 from controller.errors import SettingsError
+from controller.keys import OPERATOR, live
 from controller.points import Point, Priority
-from controller.references import Source, Wired
-from controller.settings import Duration, NotNegative, Number, Positive, Switch
+from controller.references import Source, WatchedName, Wired
+from controller.settings import NotNegative, Number, Positive, Switch, Wait
 from controller.wiring import Wiring
 
 CONDITIONS = ("none", "high", "low", "deviation", "bad")
@@ -18,14 +20,14 @@ _NONE, _HIGH, _LOW, _DEVIATION, _BAD = range(5)
 
 
 class AlarmSettings(BlockSettings):
-    input: Annotated[str, Wired(is_condition=True)]
-    high: Number | None = None
-    low: Number | None = None
-    deviation: Positive | None = None
-    setpoint: Annotated[Source, Wired(is_condition=True)] | None = None
+    input: WatchedName
+    high: Annotated[Number | None, live(like="input")] = None
+    low: Annotated[Number | None, live(like="input")] = None
+    deviation: Annotated[Positive | None, live(like="input")] = None
+    setpoint: Annotated[Source, Wired(is_condition=True), OPERATOR] | None = None
     bad: Switch = False
-    deadband: NotNegative = 0.0
-    delay: Duration = 0.0
+    deadband: Annotated[NotNegative, live(like="input")] = 0.0
+    delay: Annotated[Wait, live()] = 0.0
     priority: Priority = "high"
 
     @model_validator(mode="after")
@@ -88,11 +90,12 @@ class ProcessAlarm(Block):
                 return condition
         return _NONE
 
+    def doubts(self) -> Iterator[Doubt]:
+        for key, limit in (("high", self.settings.high), ("low", self.settings.low)):
+            if limit is not None and (why := self.input.why_unreachable(limit)):
+                yield key, f"{self.settings.input} {why}"
+
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield from self.alarm_points("", "alarm", cause="condition")
         yield self.point("condition", kind="choice", choices=CONDITIONS)
-        for key in ("high", "low", "deviation", "deadband"):
-            if getattr(self.settings, key) is not None:
-                yield self.parameter(key, unit=self.input.unit)
-        yield self.parameter("delay", unit="s")

@@ -1,68 +1,16 @@
-"""What every block declares in its settings, and what the program asks of it."""
+"""What the program asks of a block. `controller.declarations` has what its settings declare."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar
 
 from controller.component import Component
-from controller.graph import Graph
+from controller.declarations import BlockSettings, Doubt
+from controller.errors import Location
+from controller.keys import value_at
 from controller.points import Point, Refused
-from controller.references import Reference, references_in
-from controller.settings import Settings, Text
 from controller.signals import Link, Signal
 from controller.wiring import Wiring
-
-
-class SignalKind(NamedTuple):
-    is_switch: bool = False
-    off: Literal["passes", "never", "begins"] = "passes"
-
-
-NUMBER, SWITCH = SignalKind(), SignalKind(is_switch=True)
-
-
-class LoopDescription(NamedTuple):
-    """A measurement that is held at a setpoint. It has the paths NAME.pv and NAME.setpoint."""
-
-    name: str
-    pv: str
-    setpoint: float | str
-    output: str  # the path of the output that does most for it
-    kind: Literal["continuous", "on_off", "multivariable"] = "continuous"
-    loop_break: float | None = None  # that alarm's wait: 0 if unset, None if it has no such key
-
-
-class BlockSettings(Settings):
-    """A block's table, and all that can be said of the block without building it."""
-
-    CONTROLS: ClassVar[bool] = False  # it needs to know what became of its output
-    EXCLUSIVE: ClassVar[tuple[str, str] | None] = None  # two signals that are never on together
-
-    type: str
-    description: Text = ""
-    unit: Text = ""
-
-    def references(self) -> list[Reference]:
-        return references_in(self)
-
-    def chooses_to_drive(self, graph: Graph) -> tuple[str, str] | None:
-        """The key and signal for back-calculation, where the keys' types leave that open."""
-        return None
-
-    def produces(self) -> Mapping[str, SignalKind]:
-        """Its signals by key. The main one, which bears the block's name, has an empty key."""
-        return {"": NUMBER}
-
-    def aliases(self) -> Mapping[str, str]:
-        """Further keys for signals that it produces."""
-        return {}
-
-    def loops(self, name: str) -> Iterator[LoopDescription]:
-        yield from ()
-
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
-        """Doubtful settings, each as a key and a sentence."""
-        yield from ()
 
 
 class Block(Component, ABC):
@@ -84,7 +32,7 @@ class Block(Component, ABC):
         self.commands: bool = settings.CONTROLS  # so its signals are no measurements
         self.feeds_back = False
         self._driving: list[Signal] = []
-        self._constants: dict[str, Signal] = {}
+        self._constants: dict[Location, Signal] = {}
 
     @abstractmethod
     def step(self, dt: float) -> None:
@@ -108,31 +56,30 @@ class Block(Component, ABC):
         """In the middle of a plan, which no reload may cut short."""
         return False
 
+    def doubts(self) -> Iterator[Doubt]:
+        """What `check` should say of its settings, now that its neighbours are known."""
+        return iter(())
+
     def command(self, order: Mapping[str, Any]) -> None:
         """Start or stop a test."""
         raise Refused("type", f"{self.name} cannot be tested")
 
-    def observed(self, key: str) -> Signal:
-        """The signal that a setting names. If it is a number, that number can be tuned live."""
-        source = getattr(self.settings, key)
+    def observed(self, *key: str | int) -> Signal:
+        """The signal that a setting names. A number gives a constant, which follows live writes."""
+        source = value_at(self.settings, key)
         signal = self.wiring.signal(0.0 if source is None else source)
         if isinstance(source, float):
             self._constants[key] = signal
         return signal
 
-    def driven(self, key: str, like: Signal | None = None, source: str | float = "") -> Link:
-        """The same for back-calculation. A key within a table or list needs its `source` too."""
-        source = getattr(self.settings, key) if source == "" else source
-        link = self.wiring.link(self.path(key), source, like)
-        self.feeds_back = True
-        self._driving.append(link.signal)
-        return link
+    def driven(self, *key: str | int, like: Signal | None = None) -> Link:
+        """The same with back-calculation. `like` is a signal in the same unit, if there is one."""
+        return self.drives(self.path(".".join(map(str, key))), self.observed(*key), like)
 
-    def inherit(self, signal: Signal | None) -> None:
-        """Give `out` the unit and range of a signal of the same kind, where it has none."""
-        if signal is not None:
-            self.out.unit = self.out.unit or signal.unit
-            self.out.range = self.out.range or signal.range
+    def drives(self, end: str, signal: Signal, like: Signal | None = None) -> Link:
+        self.feeds_back = True
+        self._driving.append(signal)
+        return self.wiring.link(end, signal, like)
 
     def free_key(self, key: str) -> str:
         """The key of an alarm, which gives way to a signal that the file has named so."""
@@ -140,11 +87,11 @@ class Block(Component, ABC):
 
     def configure(self) -> None:
         for key, signal in self._constants.items():
-            signal.value = getattr(self.settings, key)
+            signal.value = value_at(self.settings, key)
 
     def points(self) -> Iterator[Point]:
         yield self.signal_point("", "out", description=self.settings.description)
-        yield from (self.parameter(key, "operator") for key in self._constants)
+        yield from self.live_points()
 
     def further_points(self) -> Iterator[Point]:
         return (self.signal_point(key, f"further.{key}") for key in self.further)

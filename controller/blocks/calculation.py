@@ -1,16 +1,17 @@
 """A value worked out from others."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
+from controller.declarations import BlockSettings, Doubt, SignalKind, Upstream
 from controller.errors import SettingsError
-from controller.graph import Graph
 from controller.references import Formula
 from controller.settings import Range
 from controller.signals import FORCED, FREE, HIGH, LOW, UNUSED, Signal, through_gain
+from controller.transfer_function import TransferFunction
 from controller.wiring import Wiring
 
 _PROBES = (1e-6, 1e-2, 1.0, 1e3)  # relative to the input
@@ -30,7 +31,7 @@ class CalculationSettings(BlockSettings):
     def produces(self) -> Mapping[str, SignalKind]:
         return {"": SignalKind(self.expression.is_bool)}
 
-    def chooses_to_drive(self, graph: Graph) -> tuple[str, str] | None:
+    def chooses_to_drive(self, graph: Upstream) -> tuple[str, str] | None:
         """The only signal that is no input, or else the only one that comes from a controller."""
         names, is_bool = self.expression.names, self.expression.is_bool
         computed = [name for name in names if name not in graph.inputs and not is_bool]
@@ -43,6 +44,11 @@ class CalculationSettings(BlockSettings):
             if len(candidates) == 1:
                 return "expression", candidates[0]
         return None
+
+    def linear_model(self, period: float) -> Mapping[str, TransferFunction] | None:
+        if (slopes := self.expression.slopes) is None:
+            return None
+        return {name: TransferFunction([slope]) for name, slope in slopes.items()}
 
 
 class Calculation(Block):
@@ -57,7 +63,20 @@ class Calculation(Block):
         self.operands = {name: wiring.signal(name) for name in settings.expression.names}
         if chosen := settings.chooses_to_drive(wiring.graph):
             self._driven = chosen[1]
-            self.link = self.driven("expression", source=self._driven)
+            self.link = self.drives(self.path("expression"), wiring.signal(self._driven))
+
+    def describe(self) -> None:
+        expression = self.settings.expression
+        if expression.slopes and len(self.operands) == 1:
+            ((name, source),) = self.operands.items()
+            self.out.derive(source, lambda x: expression.value({name: Signal(x, good=True)}))
+
+    def doubts(self) -> Iterator[Doubt]:
+        graph = self.wiring.graph
+        for name in self.operands if self.out.is_acted_on and not self.out.is_bool else ():
+            if graph.is_controlled(name) and graph.resolve(name) not in graph.reports:
+                cause = f"limits and trips do not get back to {name}, so it can wind up"
+                yield "", f"{cause}. drives names the one signal that they go to"
 
     def step(self, dt: float) -> None:
         self.out.set(self.settings.expression.value(self.operands))

@@ -1,18 +1,20 @@
 """Blocks with memory: lead-lag, filter, and the value of the scan before."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import Block
 from controller.blocks.fade import Fade
+from controller.declarations import BlockSettings
 from controller.errors import SettingsError
+from controller.keys import live
 from controller.linear_system import LinearSystem, check_delay
 from controller.points import Point
 from controller.references import DrivenName, Wired
-from controller.settings import Duration, Number, Positive
+from controller.settings import Duration, Number, Rate
 from controller.signals import GLITCH, HIGH, LOW, UNUSED, Signal, through_gain
 from controller.state import Restart, State
 from controller.transfer_function import TransferFunction
@@ -21,11 +23,11 @@ from controller.wiring import Wiring
 
 class LeadLagSettings(BlockSettings):
     input: DrivenName
-    gain: Number = 1.0
-    lead: Duration = 0.0
-    lag: Duration = 0.0
-    delay: Duration = 0.0
-    rest_input: Number = 0.0
+    gain: Annotated[Number, live()] = 1.0
+    lead: Annotated[Duration, live()] = 0.0
+    lag: Annotated[Duration, live()] = 0.0
+    delay: Annotated[Duration, live()] = 0.0
+    rest_input: Annotated[Number, live()] = 0.0
     transfer_time: Duration = 5.0
 
     @model_validator(mode="after")
@@ -33,6 +35,9 @@ class LeadLagSettings(BlockSettings):
         if self.lead > 1000 * self.lag:
             raise SettingsError(("lag",), "a lead needs a lag; a tenth of it is usual")
         return self
+
+    def linear_model(self, period: float) -> Mapping[str, TransferFunction]:
+        return {self.input: TransferFunction([self.lead, 1], [self.lag, 1], self.delay) * self.gain}
 
 
 class LeadLag(Block):
@@ -86,15 +91,19 @@ class LeadLag(Block):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield from (self.parameter(key) for key in ("gain", "rest_input"))
-        yield from (self.parameter(key, unit="s") for key in ("lead", "lag"))
-        yield self.parameter("delay", unit="s", range=(0.0, self._longest_delay))
+        yield self.parameter("delay", range=(0.0, self._longest_delay))
 
 
 class FilterSettings(BlockSettings):
     input: DrivenName
-    lag: Duration = 0.0
-    rate_limit: Positive | None = None
+    lag: Annotated[Duration, live()] = 0.0
+    rate_limit: Annotated[Rate | None, live("0 for none", like="out", zero_is_none=True)] = None
+
+    def linear_model(self, period: float) -> Mapping[str, TransferFunction]:
+        return {self.input: TransferFunction([1], [self.lag, 1])}
+
+    def ramps(self) -> Iterator[tuple[str, float]]:
+        yield "rate_limit", self.rate_limit or 0.0
 
 
 class Filter(Block):
@@ -102,7 +111,6 @@ class Filter(Block):
 
     Settings = FilterSettings
     STATE = ("started", "resuming", "restarting", "away_for", "limit")
-    REMOVABLE = ("rate_limit",)
 
     def __init__(self, name: str, settings: FilterSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
@@ -112,8 +120,9 @@ class Filter(Block):
         self.limit = 0
 
     def describe(self) -> None:
-        self.inherit(self.input.signal)
-        self.inherit(self.out.use.like)
+        self.out.inherit(self.input.signal)
+        self.out.inherit(self.out.use.like)
+        self.out.derive(self.input.signal, float)
 
     def step(self, dt: float) -> None:
         source, out = self.input.signal, self.out
@@ -153,15 +162,13 @@ class Filter(Block):
     def take_over(self, signal: Signal) -> None:
         self.out.value, self.started = signal.use.applied, True
 
-    def points(self) -> Iterator[Point]:
-        yield from super().points()
-        yield self.parameter("lag", unit="s")
-        yield self.parameter("rate_limit", description="per second; 0 for none")
-
 
 class PreviousSettings(BlockSettings):
     input: Annotated[str, Wired(same_scan=False)]
     initial_output: Number = 0.0
+
+    def linear_model(self, period: float) -> Mapping[str, TransferFunction]:
+        return {self.input: TransferFunction([1], delay=period)}
 
 
 class Previous(Block):

@@ -1,34 +1,42 @@
 """Forces a signal to a fixed value when a condition holds, and remembers why."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated
 
 from pydantic import Field
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import Block
 from controller.component import Alarm
+from controller.declarations import BlockSettings
+from controller.keys import live
 from controller.points import Point, Priority, Refused, Value
-from controller.references import Condition, DrivenSource, Wired
-from controller.settings import Duration, Name, NumberOrSwitch, Switch
+from controller.references import Condition, DrivenSource, WatchedName
+from controller.settings import Duration, Name, NumberOrSwitch, Switch, Wait
 from controller.signals import FORCED, KEPT, UNSENT, UNUSED, Signal
 from controller.state import Restart, State
 from controller.ticks import lasted
+from controller.transfer_function import TransferFunction
 from controller.wiring import Wiring
 
 _REMOVED, _UNKNOWN_PAST = "a removed condition", "unknown"
 
 
 class InterlockSettings(BlockSettings):
-    input: DrivenSource
+    SELECTS = True
+
+    input: Annotated[DrivenSource, live(like="out")]
     force: NumberOrSwitch
     when: Annotated[dict[Name, Condition], Field(min_length=1, max_length=64)]
     latch: Switch = True
-    delay: Duration = 0.0
+    delay: Wait = 0.0
     hold: Duration = 2.0
-    reset_signal: Annotated[str, Wired(is_condition=True)] | None = None
+    reset_signal: WatchedName | None = None
     keep_integral: Switch = False
     priority: Priority = "critical"
+
+    def linear_model(self, period: float) -> Mapping[str, TransferFunction]:
+        return {self.input: TransferFunction([1])} if isinstance(self.input, str) else {}
 
 
 class Interlock(Block):
@@ -77,7 +85,7 @@ class Interlock(Block):
         self.alarm.update(True)
 
     def describe(self) -> None:
-        self.inherit(self.out.use.like)
+        self.out.inherit(self.out.use.like)
         self.out.is_bool = self.input.signal.is_bool and self.settings.force in (0, 1)
 
     def step(self, dt: float) -> None:

@@ -5,14 +5,16 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
 from controller.blocks.operator_inputs import FirstWritten
+from controller.declarations import SWITCH, BlockSettings, SignalKind
 from controller.errors import SettingsError
+from controller.keys import OPERATOR, live
 from controller.points import Point, Value
 from controller.references import (
     Source,
 )
-from controller.settings import Duration, Number, Switch
+from controller.settings import Number, Switch, Wait
 from controller.state import Restart, State
 from controller.wiring import Wiring
 
@@ -32,7 +34,7 @@ class _Logic(Block):
     def __init__(self, name: str, settings: BlockSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
         self.inputs = {key: self.observed(key) for key in self.INPUTS}
-        self.first_written = FirstWritten(self._constants)
+        self.first_written = FirstWritten(k for k in self.INPUTS if (k,) in self._constants)
         sources = {key: getattr(settings, key) for key in self.INPUTS}
         # By key and signal, so that wiring in another signal is no edge. None if it is not known.
         self.before: dict[str, bool | None] = {
@@ -66,8 +68,8 @@ class _Logic(Block):
 
 
 class TimerSettings(_LogicSettings):
-    input: Source
-    preset: Duration
+    input: Annotated[Source, OPERATOR]
+    preset: Annotated[Wait, live()]
 
 
 class Timer(_Logic):
@@ -106,13 +108,12 @@ class Timer(_Logic):
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        yield self.parameter("preset", unit="s")
         yield self.point("elapsed", unit="s")
 
 
 class LatchSettings(_LogicSettings):
-    set: Source
-    reset: Source
+    set: Annotated[Source, OPERATOR]
+    reset: Annotated[Source, OPERATOR]
     retain: Switch = False
 
 
@@ -134,7 +135,7 @@ class Latch(_Logic):
 
 
 class EdgeSettings(_LogicSettings):
-    input: Source
+    input: Annotated[Source, OPERATOR]
 
 
 class Edge(_Logic):
@@ -145,11 +146,11 @@ class Edge(_Logic):
 
 
 class CounterSettings(_LogicSettings):
-    up: Source | None = None
-    down: Source | None = None
-    reset: Source | None = None
-    load: Source | None = None
-    preset: Annotated[Number, Field(ge=0, multiple_of=1)]
+    up: Annotated[Source | None, OPERATOR] = None
+    down: Annotated[Source | None, OPERATOR] = None
+    reset: Annotated[Source | None, OPERATOR] = None
+    load: Annotated[Source | None, OPERATOR] = None
+    preset: Annotated[Number, Field(ge=0, multiple_of=1), live()]
     retain: Switch = False
 
     @model_validator(mode="after")

@@ -1,173 +1,232 @@
-"""A PID or MPC as the rest of the program meets it: restarts, orders and paths."""
+"""A controller with one measurement and one output: a setpoint stage, a law and an output stage."""
 
-import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
-from controller.blocks.loops.core import LoopCore
+from controller.blocks.base import Block
 from controller.blocks.loops.experiment import STATES
-from controller.blocks.loops.modes import MODE_NAMES, Event, Mode, Start
+from controller.blocks.loops.loop_break import LoopBreak
+from controller.blocks.loops.modes import MODE_NAMES, ActualMode, Mode
+from controller.blocks.loops.options import CarryOn
+from controller.blocks.loops.output_stage import OutputStage
+from controller.blocks.loops.setpoint_stage import SetpointStage, check_within
 from controller.blocks.loops.settings import LoopSettings
+from controller.blocks.loops.starts import FIRST_STEPS, Cause, Start
+from controller.declarations import Doubt
+from controller.errors import SettingsError
 from controller.points import Point, Refused, Value
-from controller.signals import (
-    LIMIT_TEXTS,
-    Signal,
-)
+from controller.signals import FORCED, GLITCH, KEPT, STUCK, UNUSED, Signal, mirrored
 from controller.state import Restart, State
+from controller.wiring import Wiring
 
 __all__ = ["Loop", "LoopSettings"]
 
-RESUME_WITHIN = 60.0  # without good inputs by then, the restored output is out of date
+
+class ControlLaw(Protocol):
+    is_reverse_acting: bool
+
+    def control(self, gap: float, dt: float) -> None:
+        """Set the output and its `limit`. `gap` is a time before this step that had no sample."""
+
+    def follow(self, dt: float) -> None:
+        """Keep up with a scan in which something else had the output."""
 
 
-class Loop(LoopCore):
-    """The base of the controllers. None of this runs in the middle of a scan."""
+class Loop(Block):
+    STATE: ClassVar[tuple[str, ...]] = ("setpoint", "law", "output", "carry_on", "loop_break")
+    COMMITTED = ("latched",)
+    ABSORBS_CHANGES = True
+    law: ControlLaw
+
+    def __init__(self, name: str, settings: LoopSettings, wiring: Wiring) -> None:
+        super().__init__(name, settings, wiring)
+        self.pv = self.observed("pv")
+        self.needed = [self.pv]  # by the law, beside the setpoint
+        self.carry_on = CarryOn(name) if settings.carry_on else None
+        self.loop_break = LoopBreak(name, settings) if settings.loop_break else None
+        self.feeds_back = is_wired = isinstance(settings.setpoint, str)
+        link = wiring.link(self.path("setpoint"), wiring.signal(settings.setpoint), like=self.pv)
+        self.setpoint = SetpointStage(self.pv, link, is_wired)
+        if isinstance(settings.setpoint, str):
+            self.setpoint.cascaded = self.held("setpoint", settings.setpoint)
+        mode = Mode[(settings.mode or ("cascade" if is_wired else "auto")).upper()]
+        self.output = OutputStage(name, settings, mode, settings.on_fault == "manual", wiring)
+        self.output.before_a_switch = self._keep_the_cascaded_setpoint
+        self.latched = self.output.latched
+        if self.output.latches:
+            self.latches = (self.latched,)
+        else:
+            self.committed = ()
+
+    def held(self, role: str, source: str) -> Signal:
+        """The signal, or its stand-in if the loop is to carry on without it."""
+        signal = self.wiring.signal(source)
+        if self.carry_on and role in self.settings.carry_on:
+            return self.carry_on.stand_in(source, signal)
+        return signal
+
+    def configure(self) -> None:
+        super().configure()
+        self.setpoint.configure(self.settings.setpoint_limits, self.settings.setpoint_ramp)
+        self.output.configure(self.settings, self.settings.balance_time)
+
+    def describe(self) -> None:
+        self.out.range = self.settings.limits
+        self.out.inherit(self.out.use.like)
+        if complaint := self.setpoint.complaint():
+            raise SettingsError(("blocks", self.name, "setpoint"), complaint)
+
+    def doubts(self) -> Iterator[Doubt]:
+        like = self.out.use.like
+        if not self.wiring.graph.wires_from[self.name]:
+            yield "", "nothing uses this loop's output"
+        elif not (self.settings.limits or (like and like.range)):
+            yield "", "without limits here or a range downstream it can wind up"
+
+    @property
+    def target(self) -> Signal:
+        return self.setpoint.cascaded if self.output.mode is Mode.CASCADE else self.setpoint.local
+
+    def step(self, dt: float) -> None:
+        setpoint, output, target = self.setpoint, self.output, self.target
+        if self.carry_on and (away_for := self.carry_on.step(dt)) > GLITCH and output.is_automatic:
+            output.note(Cause.FAULT)  # what changed unseen must not come as a step
+            output.interrupted_for = max(output.interrupted_for, away_for)
+        is_fed = target.good
+        for signal in self.needed:
+            is_fed = is_fed and signal.good
+        if output.step(is_fed, target.is_off, dt):
+            setpoint.ramp_restarts |= output.start in FIRST_STEPS
+            setpoint.step(target, dt)
+            self.law.control(output.bridge_gap(), dt)
+        else:
+            if output.unused or not output.is_automatic:
+                follows_pv = self.settings.setpoint_follows and output.mode is Mode.MANUAL
+                setpoint.wait(self.target, follows_pv)
+            self.law.follow(dt)
+        if self.loop_break:
+            self.loop_break.step(setpoint, [(output, self.law.is_reverse_acting)], dt)
+
+    def passes_off(self, signal: Signal) -> bool:
+        return self.output.actual_mode is ActualMode.OFF
+
+    def feed_back(self) -> None:
+        setpoint, output, link = self.setpoint, self.output, self.setpoint.remote
+        assert link is not None
+        measured = self.pv.value if self.pv.good else link.signal.value
+        if output.mode is Mode.AUTO and not setpoint.is_unset:
+            link.report(UNUSED, setpoint.local.value)
+        elif output.mode is not Mode.CASCADE or not output.is_automatic:
+            link.report(UNUSED | FORCED * (output.start is Start.INTERRUPTED), measured)
+        elif output.unused:
+            link.report(output.unused, measured)
+        elif output.start in FIRST_STEPS and output.interrupted_for:  # it waits for its inputs
+            link.report(UNUSED | FORCED | KEPT, measured)
+        elif not (self.out.good and link.signal.good):
+            link.report(STUCK, link.signal.value)
+        elif status := output.limit | (self.out.use.status & STUCK):
+            # While the output is limited, the measurement is all the setpoint achieves.
+            status = mirrored(status) if self.law.is_reverse_acting else status
+            link.report(status | setpoint.limit, self.pv.value)
+        else:
+            link.report(setpoint.limit, setpoint.working)
+
+    def _keep_the_cascaded_setpoint(self) -> None:
+        if self.output.mode is Mode.CASCADE and self.output.start is not Start.COLD:
+            self.setpoint.set_local(self.setpoint.working)
 
     def restore(self, state: State, restart: Restart) -> None:
         super().restore(state, restart)
-        self.tracking = self.tracking and self.track is not None
-        self.taken_away = self.taken_away and bool(self.latches)
-        self.is_off &= self._has_options
-        if self.mode is Mode.MANUAL and not self.is_manual:  # an edit of the file has put it there
-            self.manual = self.out.value
-        if restart.is_long and self.latched.active:
-            self._start_at(self.out.value if self.out.at_stop is None else self.out.at_stop)
-            self.start = Start.INTERRUPTED
-        if self.taken_away or self.latched.active:
-            self._latch()
-        self._enter(self.mode)
-        if restart.after == "edit":
-            self._end_test()
-            self.note(Event.EDITED)
-        elif restart.after == "stop":
-            self._end_test()
-            if self.mode is Mode.MANUAL and self.start is Start.CHOSEN:
-                self.manual_is_new = True  # it stays a chosen output, as a forced one stays forced
-            self.note(Event.STOPPED)
-            self.interrupted_for += restart.stopped_for
-            self.resume_for = RESUME_WITHIN
+        self.output.resume(restart)
 
     def take_over(self, signal: Signal) -> None:
-        self._start_at(signal.use.applied)
-
-    def _start_at(self, value: float) -> None:
-        if self.start is Start.COLD:
-            self.ramp_restarts = True
+        if self.output.start is Start.COLD:
+            self.setpoint.ramp_restarts = True
             if self.pv.good:  # which is where its outer loop takes over in turn
-                self.working_setpoint, self.out.good = self.pv.value, True
-        elif self.out.use.status or math.isclose(value, self.out.value):
-            self.note(Event.EDITED)  # it is left where it was, so there is nothing to learn
-            return
-        self.manual = self.out.value = self.clamp(value)
-        self.note(Event.CHOSEN)
+                self.setpoint.working, self.out.good = self.pv.value, True
+        self.output.take_over(signal.use.applied)
 
-    def _end_test(self) -> None:
-        if self.experiment.running:
-            self.out.value = self.experiment.origin
-            self.experiment.cancel("aborted: restart")
-            self._enter(self.mode)
+    def command(self, order: Mapping[str, Any]) -> None:
+        output = self.output
+        if order.get("stop"):
+            output.experiment.abort(order["stop"])
+            return
+        is_taken = output.actual_mode in (ActualMode.TEST, ActualMode.TRACKING) or output.unused
+        if is_taken or not (self.pv.good and self.out.good):
+            raise Refused("state", f"{self.name} is under test, has a bad input or is not in use")
+        output.experiment.start(order, self.out.value, (output.low, output.high))
+        output.derive_mode()
+
+    def write(self, key: str, value: Value) -> None:
+        output, local = self.output, self.setpoint.local
+        before = output.mode, output.manual, local.value, self.settings
+        if key == "output":
+            output.set_manual(float(value))
+        elif key == "mode":
+            output.switch(self._mode_named(value))
+        elif key == "setpoint":
+            if output.mode is Mode.CASCADE:
+                source = self.settings.setpoint
+                raise Refused("state", f"{self.name} is in cascade: {source} sets its setpoint")
+            if output.mode is Mode.MANUAL and self.settings.setpoint_follows:
+                raise Refused("state", f"in manual, the setpoint of {self.name} follows its pv")
+            check_within(self.path(key), float(value), self.setpoint.allowed)
+            self.tune({key: value})
+        else:
+            super().write(key, value)
+        if before != (output.mode, output.manual, local.value, self.settings):
+            output.experiment.abort("aborted: operator")
+
+    def tune(self, values: Mapping[str, Value]) -> None:
+        rest = dict(values)
+        mode = self._mode_named(rest.pop("mode")) if "mode" in rest else self.output.mode
+        if "setpoint" in rest:
+            check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.range)
+        setpoint = rest.pop("setpoint", rest.pop("local_setpoint", None))
+        super().tune(rest)
+        if setpoint is not None:
+            self.setpoint.set_local(float(setpoint))
+        if mode is not self.output.mode:
+            self.output.start_in(mode)
+
+    def _mode_named(self, name: Value) -> Mode:
+        if name == "cascade" and self.setpoint.remote is None:
+            raise Refused("range", f"{self.name} cannot cascade: its setpoint names no signal")
+        return Mode[str(name).upper()]
 
     @property
-    def setpoint(self) -> float:
+    def target_value(self) -> float:
         return self.target.value
 
     @property
     def has_setpoint(self) -> bool:
-        return self.remote.signal.good if self.remote and self.mode is Mode.CASCADE else True
-
-    def command(self, order: Mapping[str, Any]) -> None:
-        """Start or stop a test."""
-        if order.get("stop"):
-            self.experiment.abort(order["stop"])
-            return
-        is_taken = self.experiment.running or self.tracking or self.not_in_use
-        if is_taken or not (self.pv.good and self.out.good):
-            raise Refused("state", f"{self.name} is under test, has a bad input or is not in use")
-        self.experiment.start(order, self.out.value, (self.low, self.high))
-        self._enter(self.mode)
-
-    def write(self, key: str, value: Value) -> None:
-        before = self.mode, self.manual, self.local.value, self.settings
-        if key == "output":
-            if self.mode is not Mode.MANUAL:
-                raise Refused("state", f"{self.name}.output can be written only in manual")
-            check_within(self.path(key), float(value), self.settings.limits)
-            is_settled = self.start is Start.CHOSEN or self.not_in_use
-            if value != self.manual or self.taken_away or not is_settled:
-                self.manual, self.manual_is_new, self.taken_away = float(value), True, False
-        elif key == "mode":
-            self._switch(self._mode_named(value))
-        elif key == "setpoint":
-            if self.mode is Mode.CASCADE:
-                source = self.settings.setpoint
-                raise Refused("state", f"{self.name} is in cascade: {source} sets its setpoint")
-            if self.mode is Mode.MANUAL and self.settings.setpoint_follows:
-                raise Refused("state", f"in manual, the setpoint of {self.name} follows its pv")
-            check_within(self.path(key), float(value), self._setpoint_range())
-            self.tune({key: value})
-        else:
-            super().write(key, value)
-        if before != (self.mode, self.manual, self.local.value, self.settings):
-            self.experiment.abort("aborted: operator")
-
-    def tune(self, values: Mapping[str, Value]) -> None:
-        rest = dict(values)
-        mode = self._mode_named(rest.pop("mode")) if "mode" in rest else self.mode
-        if "setpoint" in rest:
-            check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.range)
-        setpoint = rest.pop("setpoint", rest.pop("local_setpoint", None))
-        if rest:
-            super().tune(rest)
-        if setpoint is not None:
-            self.local.value, self.needs_setpoint = float(setpoint), False
-        self._enter(mode)
+        remote = self.setpoint.remote
+        return remote.signal.good if remote and self.output.mode is Mode.CASCADE else True
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
-        unit, wired = self.pv.unit, self.remote is not None
+        unit, is_wired = self.pv.unit, self.setpoint.remote is not None
         yield self.signal_point("pv", "pv")
         # Live limits are checked by the write itself; only the fixed range goes on the point.
         yield self.point(
             "setpoint",
-            "setpoint" if wired else "local.value",
-            quality="has_setpoint" if wired else "",
+            "target_value",
+            quality="has_setpoint" if is_wired else "",
             unit=unit,
             range=self.pv.range,
             access="operator",
-            retained=not wired,
+            retained=not is_wired,
         )
-        if wired:
-            yield self.point("local_setpoint", "local.value", unit=unit, retained=True)
-        yield self.point("working_setpoint", unit=unit, description="after limits and ramp")
-        like = self.out.use.like
-        span = like.range if like else None
-        yield self.signal_point("output", "out", access="operator", range=span or self.out.range)
+        if is_wired:
+            yield self.point("local_setpoint", "setpoint.local.value", unit=unit, retained=True)
         yield self.point(
-            "mode", kind="choice", choices=MODE_NAMES, access="operator", retained=True
+            "working_setpoint", "setpoint.working", unit=unit, description="after limits and ramp"
         )
-        yield self.point("limit", kind="choice", choices=LIMIT_TEXTS)
-        yield self.point("test", "experiment.status", kind="choice", choices=STATES)
-        yield from self.pair("limits", self.out.unit)
-        yield from self.pair("setpoint_limits", unit)
-        yield self.parameter("rate_limit", unit=f"{self.out.unit or 1}/s", description="0 for none")
-        yield self.parameter("setpoint_ramp", unit=f"{unit or 1}/s", description="0 for none")
-        if self.settings.balance_time is not None:
-            yield self.parameter("balance_time", unit="s", description="0 for at once")
-        if self.track:
-            yield self.point("tracking", kind="bool")
+        yield from self.output.points(self, MODE_NAMES)
+        yield self.point("test", "output.experiment.status", kind="choice", choices=STATES)
         if self.latches:
             yield from self.alarm_points("latched", "latched")
         if self.carry_on:
             yield from self.alarm_points("carrying_on", "carry_on.alarm")
         if self.loop_break:
             yield from self.alarm_points("loop_break", "loop_break.alarm")
-
-    def _mode_named(self, name: Value) -> Mode:
-        if name == "cascade" and self.remote is None:
-            raise Refused("range", f"{self.name} cannot cascade: its setpoint names no signal")
-        return Mode[str(name).upper()]
-
-
-def check_within(path: str, value: float, limits: tuple[float, float] | None) -> None:
-    if limits and not limits[0] <= value <= limits[1]:
-        raise Refused("range", f"{path} must be from {limits[0]:g} to {limits[1]:g}, not {value:g}")

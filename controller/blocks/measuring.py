@@ -5,7 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import Block
+from controller.declarations import BlockSettings
+from controller.keys import live
 from controller.points import Point, Value
 from controller.references import SignalName
 from controller.settings import Duration, NotNegative, PositiveDuration, Whole
@@ -17,7 +19,7 @@ from controller.wiring import Wiring
 class TotaliserSettings(BlockSettings):
     input: SignalName
     per: PositiveDuration = 1.0
-    cutoff: NotNegative = 0.0
+    cutoff: Annotated[NotNegative, live(like="input")] = 0.0
     hold: Duration = 2.0
     reset_signal: SignalName | None = None
 
@@ -74,13 +76,13 @@ class Totaliser(Block):
         yield self.signal_point("", "out", description=self.settings.description, access="engineer")
         yield self.point("reset", kind="bool", access="operator")
         yield self.point("missed", unit="s", description="not counted, since the reset")
-        yield self.parameter("cutoff", unit=self.input.unit)
+        yield from self.live_points()
 
 
 class DespikeSettings(BlockSettings):
     input: SignalName
     width: Annotated[Whole, Field(ge=1, le=50)] = 1
-    threshold: NotNegative = 0.0
+    threshold: Annotated[NotNegative, live(like="input")] = 0.0
 
 
 class Despike(Block):
@@ -98,7 +100,8 @@ class Despike(Block):
         self._inputs = wiring.inputs_behind(settings.input)
 
     def describe(self) -> None:
-        self.inherit(self.input)
+        self.out.inherit(self.input)
+        self.out.derive(self.input, float)
 
     def step(self, dt: float) -> None:
         value, width = self.input.value, self.settings.width
@@ -117,7 +120,3 @@ class Despike(Block):
 
     def restore(self, state: State, restart: Restart) -> None:
         super().restore(state | {"samples": []} if restart.is_stop else state, restart)
-
-    def points(self) -> Iterator[Point]:
-        yield from super().points()
-        yield self.parameter("threshold", unit=self.input.unit)

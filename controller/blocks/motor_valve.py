@@ -6,7 +6,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
+from controller.declarations import SWITCH, BlockSettings, Doubt, SignalKind
+from controller.keys import live
 from controller.points import Point
 from controller.references import (
     DrivenName,
@@ -26,17 +28,17 @@ class MotorValveSettings(BlockSettings):
     EXCLUSIVE = ("open", "close")
 
     input: DrivenName
-    stroke_time: PositiveDuration
+    stroke_time: Annotated[PositiveDuration, live()]
     position: SignalName | None = None
     initial_position: Annotated[Number, Field(ge=_SHUT, le=_OPEN)] = _SHUT
-    deadband: Annotated[Positive, Field(le=50)] = 1.0
-    min_pulse: Duration = 0.0
-    min_pause: Duration = 0.5
+    deadband: Annotated[Positive, Field(le=50), live(unit="%")] = 1.0
+    min_pulse: Annotated[Duration, live()] = 0.0
+    min_pause: Annotated[Duration, live()] = 0.5
 
     def produces(self) -> Mapping[str, SignalKind]:
         return {"": SignalKind(off="never"), "open": SWITCH, "close": SWITCH}
 
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+    def warnings(self, period: float) -> Iterator[Doubt]:
         if _OPEN * max(period, self.min_pulse) / self.stroke_time > 2 * self.deadband:
             yield "deadband", "is less than half of what the shortest pulse moves, so that applies"
 
@@ -161,5 +163,3 @@ class MotorValve(Block):
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield from self.further_points()
-        yield self.parameter("deadband", unit="%")
-        yield from (self.parameter(k, unit="s") for k in ("stroke_time", "min_pulse", "min_pause"))

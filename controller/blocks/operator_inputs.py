@@ -1,12 +1,14 @@
 """What an operator sets or presses."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import SWITCH, Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
+from controller.declarations import SWITCH, BlockSettings, SignalKind
 from controller.errors import SettingsError
+from controller.keys import Key
 from controller.points import Point, Refused, Value
 from controller.settings import NumberOrSwitch, Range, Switch
 from controller.state import Restart, State, Stateful
@@ -14,7 +16,7 @@ from controller.wiring import Wiring
 
 
 class ConstantSettings(BlockSettings):
-    value: NumberOrSwitch
+    value: Annotated[NumberOrSwitch, Key(live="operator", like="out")]
     range: Range | None = None
     switch: Switch = False
 
@@ -60,9 +62,7 @@ class Constant(Block):
     def points(self) -> Iterator[Point]:
         yield from super().points()
         kind = "bool" if self.settings.switch else "number"
-        yield self.parameter(
-            "value", "operator", kind=kind, unit=self.out.unit, range=self.out.range
-        )
+        yield self.parameter("value", kind=kind, range=self.out.range)
 
 
 class ButtonSettings(BlockSettings):

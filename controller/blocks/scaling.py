@@ -8,15 +8,17 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import NUMBER, Block, BlockSettings, SignalKind
+from controller.blocks.base import Block
 from controller.blocks.fade import Fade
+from controller.declarations import NUMBER, BlockSettings, SignalKind, Upstream
 from controller.errors import SettingsError
-from controller.graph import Graph
+from controller.keys import OPERATOR, live
 from controller.points import Point
 from controller.references import DrivenName, SignalName, Source
 from controller.settings import Duration, Name, Number, Pair, Range, Settings
 from controller.signals import HIGH, LOW, UNUSED, Link, Signal, through_gain
 from controller.state import Restart, State
+from controller.transfer_function import TransferFunction
 from controller.wiring import Wiring
 
 
@@ -62,12 +64,15 @@ class Polyline:
 
 class RatioSettings(BlockSettings):
     input: SignalName
-    ratio: Source
-    bias: Number = 0.0
+    ratio: Annotated[Source, OPERATOR]
+    bias: Annotated[Number, live(like="out")] = 0.0
     transfer_time: Duration = 5.0
 
-    def chooses_to_drive(self, graph: Graph) -> tuple[str, str]:
+    def chooses_to_drive(self, graph: Upstream) -> tuple[str, str]:
         return ("ratio", self.ratio) if isinstance(self.ratio, str) else ("input", self.input)
+
+    def linear_model(self, period: float) -> Mapping[str, TransferFunction] | None:
+        return None if isinstance(self.ratio, str) else {self.input: TransferFunction([self.ratio])}
 
 
 class Ratio(Block):
@@ -84,7 +89,9 @@ class Ratio(Block):
         self.fade = Fade()
 
     def describe(self) -> None:
-        self.inherit(self.out.use.like)
+        self.out.inherit(self.out.use.like)
+        if isinstance(ratio := self.settings.ratio, float):
+            self.out.derive(self.link.signal, lambda x: ratio * x + self.settings.bias)
 
     def step(self, dt: float) -> None:
         self.out.good = self.link.signal.good and self.factor.good
@@ -106,10 +113,6 @@ class Ratio(Block):
         super().restore(state, restart)
         if restart.after != "scan":
             self.fade.armed = self.out.good
-
-    def points(self) -> Iterator[Point]:
-        yield from super().points()
-        yield self.parameter("bias", unit=self.out.unit)
 
 
 class CurveSettings(BlockSettings):
@@ -133,6 +136,9 @@ class Curve(Block):
         self.input = self.driven(
             "input", like=_spanning(settings.points[0][0], settings.points[-1][0])
         )
+
+    def describe(self) -> None:
+        self.out.derive(self.input.signal, self.line, *(x for x, _ in self.line.points))
 
     def step(self, dt: float) -> None:
         source = self.input.signal

@@ -5,7 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import Block
+from controller.declarations import BlockSettings
+from controller.keys import live
 from controller.points import Point
 from controller.references import DrivenSource
 from controller.settings import Switch
@@ -14,8 +16,16 @@ from controller.wiring import Wiring
 
 
 class SelectorSettings(BlockSettings):
-    inputs: Annotated[tuple[DrivenSource, ...], Field(min_length=2, max_length=64)]
+    SELECTS = True
+
+    inputs: Annotated[
+        tuple[DrivenSource, ...], Field(min_length=2, max_length=64), live(like="out")
+    ]
     ignore_bad: Switch = False
+
+    @property
+    def overrides(self) -> bool:
+        return self.type != "median"
 
 
 class Selector(Block):
@@ -24,17 +34,15 @@ class Selector(Block):
 
     def __init__(self, name: str, settings: SelectorSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.links = [
-            self.driven(f"inputs.{index}", self.out, source)
-            for index, source in enumerate(settings.inputs)
-        ]
+        places = range(len(settings.inputs))
+        self.links = [self.driven("inputs", index, like=self.out) for index in places]
         self.selected = 0
 
     def describe(self) -> None:
-        self.inherit(self.out.use.like)
+        self.out.inherit(self.out.use.like)
         for source, link in zip(self.settings.inputs, self.links, strict=True):
             if source in self.wiring.graph.inputs:
-                self.inherit(link.signal)
+                self.out.inherit(link.signal)
 
     def step(self, dt: float) -> None:
         signals = [(n, link.signal) for n, link in enumerate(self.links, 1)]

@@ -1,12 +1,14 @@
 """Control with a relay: on/off with hysteresis, and time-proportioning."""
 
 from collections.abc import Iterator, Mapping
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import model_validator
 
-from controller.blocks.base import Block, BlockSettings, LoopDescription, SignalKind
+from controller.blocks.base import Block
+from controller.declarations import BlockSettings, Doubt, LoopDescription, SignalKind
 from controller.errors import SettingsError
+from controller.keys import Key, live
 from controller.points import Point
 from controller.references import DrivenName, DrivenSource, SignalName
 from controller.settings import (
@@ -16,6 +18,7 @@ from controller.settings import (
     PositiveDuration,
     Range,
     Switch,
+    Wait,
 )
 from controller.signals import FORCED, FREE, HIGH, LOW, OVERRIDDEN, STUCK, UNSENT, UNUSED, Signal
 from controller.state import Restart, State
@@ -85,11 +88,11 @@ class _Relay(Block):
 
 class OnOffSettings(_RelaySettings):
     pv: SignalName
-    setpoint: DrivenSource
-    hysteresis: NotNegative = 0.0
+    setpoint: Annotated[DrivenSource, Key(live="operator", like="pv")]
+    hysteresis: Annotated[NotNegative, live(like="pv")] = 0.0
     reverse: Switch = False
-    min_on: Duration = 0.0
-    min_off: Duration = 0.0
+    min_on: Annotated[Wait, live()] = 0.0
+    min_off: Annotated[Wait, live()] = 0.0
 
     def produces(self) -> Mapping[str, SignalKind]:
         """Off ends here: it becomes the `off` value, after `min_on`."""
@@ -135,16 +138,14 @@ class OnOff(_Relay):
         yield from super().points()
         yield self.signal_point("pv", "pv")
         if isinstance(self.settings.setpoint, float):
-            yield self.parameter("setpoint", "operator", unit=self.pv.unit, range=self.pv.range)
-        yield self.parameter("hysteresis", unit=self.pv.unit)
-        yield from (self.parameter(key, unit="s") for key in ("min_on", "min_off"))
+            yield self.parameter("setpoint", range=self.pv.range)
 
 
 class TimeProportioningSettings(_RelaySettings):
     input: DrivenName
-    cycle: PositiveDuration
+    cycle: Annotated[PositiveDuration, live()]
     range: Range = (0.0, 100.0)
-    min_pulse: Duration = 0.0
+    min_pulse: Annotated[Duration, live()] = 0.0
 
     @model_validator(mode="after")
     def _check_pulse(self) -> Self:
@@ -152,7 +153,7 @@ class TimeProportioningSettings(_RelaySettings):
             raise SettingsError(("min_pulse",), "it can be at most half the cycle")
         return self
 
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+    def warnings(self, period: float) -> Iterator[Doubt]:
         if self.cycle < 10 * period:
             yield "cycle", "is under ten periods, so the pulses are coarse"
 
@@ -209,7 +210,3 @@ class TimeProportioning(_Relay):
         if status & FORCED:
             value = high if self.means_on(self.out.use.applied) else low
         self.input.report(status, min(max(value, low), high))
-
-    def points(self) -> Iterator[Point]:
-        yield from super().points()
-        yield from (self.parameter(key, unit="s") for key in ("cycle", "min_pulse"))

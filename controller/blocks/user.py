@@ -4,14 +4,17 @@ import inspect
 import json
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
 from controller import user_code
-from controller.blocks.base import Block, BlockSettings
+from controller.blocks.base import Block
 from controller.component import Alarm
-from controller.errors import SettingsError
+from controller.declarations import BlockSettings
+from controller.errors import Location, SettingsError
+from controller.keys import live
 from controller.points import Point, Refused, Value
 from controller.references import Source
 from controller.settings import Name, Range, as_number
@@ -30,8 +33,10 @@ Parameter = Annotated[
 
 
 class UserSettings(BlockSettings):
+    RUNS_USER_CODE = True
+
     code: Annotated[str, Field(pattern=r"^.+:\w+$")]
-    inputs: dict[Name, Source] = {}  # noqa: RUF012
+    inputs: Annotated[dict[Name, Source], live()] = {}  # noqa: RUF012
     parameters: dict[Name, Parameter] = {}  # noqa: RUF012
     limits: Range | None = None
 
@@ -46,7 +51,7 @@ class UserBlock(Block):
         if "error" in settings.parameters:
             raise SettingsError(("parameters", "error"), "this name belongs to the block's alarm")
         self.out.range = settings.limits
-        self.inputs = {key: wiring.signal(source) for key, source in settings.inputs.items()}
+        self.inputs = {key: self.observed("inputs", key) for key in settings.inputs}
         self.alarm = Alarm(f"the code of {name} raises an error")
         self.must_track = False
         self._logged = ""
@@ -110,24 +115,31 @@ class UserBlock(Block):
             self._complain(error)
 
     def read(self, key: str) -> Value:
-        return self.settings.parameters[key]
+        own = self.settings.parameters
+        return own[key] if key in own else super().read(key)
 
     def tune(self, values: Mapping[str, Value]) -> None:
-        for key, value in values.items():
+        for key in values.keys() & self.settings.parameters:
             try:
-                setattr(self.instance, key, value)
+                setattr(self.instance, key, values[key])
             except CAUGHT as error:
                 raise Refused("range", f"{self.path(key)}: {described(error)}") from None
-            self.settings = self.settings.changed(
-                parameters=self.settings.parameters | {key: value}
-            )
+        super().tune(values)
+
+    def as_settings(self, values: Mapping[str, Value]) -> dict[Location, Value | None]:
+        own = self.settings.parameters
+        return super().as_settings(
+            {f"parameters.{k}" if k in own else k: values[k] for k in values}
+        )
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield from self.alarm_points("error", "alarm")
         for key, value in self.settings.parameters.items():
             if not isinstance(value, str):
-                yield self.parameter(key, kind="bool" if isinstance(value, bool) else "number")
+                yield replace(
+                    self.parameter(f"parameters.{key}", access="engineer"), path=self.path(key)
+                )
 
     def _complain(self, error: BaseException) -> None:
         if (place := f"{type(error)} {place_of(error)}") != self._logged:

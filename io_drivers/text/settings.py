@@ -14,6 +14,8 @@ _BANNER_TIME = 0.1
 
 
 class TextSettings(SerialSettings):
+    TAG_KEYS = ("unit", "sensor")  # it converts a reply to the unit
+
     mode: Literal["ask", "stream"] = "ask"
     baud: Baud = 9600
     data_bits: Annotated[Whole, Field(ge=7, le=8)] = 8

@@ -60,6 +60,10 @@ class PlantSettings(Settings):
         """The same by the key that names it."""
         return {("input",): self.input}
 
+    def linear_model(self) -> TransferFunction | None:
+        """Its response to small changes around the state in which it starts, if known."""
+        return None
+
     def outlets(self, own_name: str) -> "dict[str, PlantSettings]":
         """The further outputs of a plant that has several."""
         return {}

@@ -164,7 +164,7 @@ class CodedPlant(Plant):
             is_free = _fits_in_a_path(name) and name.partition(".")[0] not in _OWN_PATHS
             if is_free and not isinstance(value, str):
                 kind = "bool" if isinstance(value, bool) else "number"
-                yield self.parameter(name, "operator", kind=kind, retained=False)
+                yield self.point(name, "", kind=kind, access="operator")
 
     def state(self) -> State:
         in_file = self.settings.parameters

@@ -29,6 +29,9 @@ class LinearSettings(PlantSettings):
             raise SettingsError(("rest_output",), f"{self.rest_output:g} is outside the limits")
         return self
 
+    def linear_model(self) -> TransferFunction | None:
+        return self.model
+
 
 class LinearPlant(Plant):
     """rest_output + gain_factor * G(s) (input + load - rest_input), within the limits."""

@@ -3,11 +3,15 @@
 import math
 
 from controller.settings import Duration
+from controller.transfer_function import TransferFunction
 from plant_emulator.plants.base import Plant, PlantSettings
 
 
 class SensorSettings(PlantSettings):
     lag: Duration = 0.0
+
+    def linear_model(self) -> TransferFunction | None:
+        return TransferFunction([1], [self.lag, 1])
 
 
 class Sensor(Plant):

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from controller.errors import SettingsError
 from controller.points import Point
 from controller.settings import NotNegative, Positive
+from controller.transfer_function import TransferFunction
 from plant_emulator.plants.base import Plant, PlantSettings
 
 _MAX_SUBSTEPS = 200
@@ -31,6 +32,12 @@ class _VesselSettings(PlantSettings):
 class TankSettings(_VesselSettings):
     outflow_coefficient: NotNegative
 
+    def linear_model(self) -> TransferFunction | None:
+        if self.outflow_coefficient and not self.initial_level:
+            return None
+        drain = self.outflow_coefficient / (2 * math.sqrt(self.initial_level or 1))
+        return TransferFunction([1], [self.area, drain])
+
 
 class PipeTankSettings(_VesselSettings):
     pipe_area: Positive
@@ -38,6 +45,12 @@ class PipeTankSettings(_VesselSettings):
     drop: NotNegative
     friction: Positive
     gravity: Positive = 9.81
+
+    def linear_model(self) -> TransferFunction | None:
+        push = self.pipe_area * self.gravity / self.pipe_length
+        drag = self.friction / (2 * self.pipe_length * self.pipe_area)
+        braking = 2 * math.sqrt(drag * push * (self.drop + self.initial_level))
+        return TransferFunction([1, braking], [self.area, self.area * braking, push])
 
 
 class _Vessel(Plant):

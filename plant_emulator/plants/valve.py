@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from controller.points import Point
-from controller.settings import NotNegative, Number, Positive
+from controller.settings import NotNegative, Number, Rate
+from controller.transfer_function import TransferFunction
 from plant_emulator.plants.base import Plant, PlantSettings
 
 
@@ -15,10 +16,16 @@ class ValveSettings(PlantSettings):
     curve: Literal["linear", "equal_percentage"] = "linear"
     capacity: Number = 100.0
     rangeability: Annotated[Number, Field(gt=1)] = 50.0
-    stroke_rate: Positive | None = None
+    stroke_rate: Rate | None = None
     backlash: NotNegative = 0.0
     stiction: NotNegative = 0.0
     rest_input: Annotated[Number, Field(ge=0, le=100)] = 0.0
+
+    def linear_model(self) -> TransferFunction | None:
+        slope = self.capacity / 100
+        if self.curve == "equal_percentage":
+            slope *= math.log(self.rangeability) * self.rangeability ** (self.rest_input / 100 - 1)
+        return TransferFunction([slope])
 
 
 class Valve(Plant):

@@ -186,7 +186,9 @@ class DeadSensor:
         return self._baseline.last(self._trial.run[path])
 
     def _at_the_end(self, path: str, keys: dict[str, object]) -> Expectation:
-        return Expectation.checked({"path": path, "from": float(self._last("time")[0]), **keys})
+        return Expectation.checked(
+            {"path": path, "from": float(self._baseline.last(self._trial.run.time)[0]), **keys}
+        )
 
 
 def _snapped(values: Array, *limits: float) -> Array:

@@ -100,7 +100,7 @@ def _file(args: argparse.Namespace) -> Report:
         for name, own in result.coupled.items()
     ]
     texts += [
-        f"{name} is judged on its own models: no linear plants close its loops"
+        f"{name} is judged on its own models: no linear path through the plants closes its loops"
         for name in result.on_own_models
     ]
     texts += [f"{name}\n  not analysed: {reason}" for name, reason in result.skipped.items()]

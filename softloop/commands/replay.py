@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from softloop.commands import common
-from softloop.formatting import format_table
+from softloop.formatting import format_table, time_heading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,9 @@ def run(args: argparse.Namespace) -> int:
         def write_row(when: float, compared: Compared) -> None:
             if not names:
                 names.extend(compared)
-                writer.writerow(["time", *(c for n in names for c in (n, f"{n} replayed"))])
+                writer.writerow(
+                    [time_heading(names), *(c for n in names for c in (n, f"{n} replayed"))]
+                )
             writer.writerow(
                 [timestamp(when), *(v for n in names for v in compared.get(n, ("", "")))]
             )

@@ -36,10 +36,10 @@ def run(args: argparse.Namespace) -> int:
     if not stored:
         raise BadInput(f"{file} has no retained state in {folder.path}: there is nothing to save")
     emulated = max(stored, key=lambda key: stored[key].time)
-    tuning = stored[emulated].checkpoint.tuning
+    saved = stored[emulated].checkpoint
     if emulated:
         print("from the latest run, which was against the emulator:")
-    print("\n".join(save_tuning(file, tuning)) or f"{file} has the live tuning already")
+    print("\n".join(save_tuning(file, saved)) or f"{file} has the live tuning already")
     return 0
 
 

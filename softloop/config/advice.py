@@ -4,17 +4,20 @@ import math
 import re
 from collections.abc import Iterator
 
-from controller.blocks.loop import LoopSettings
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.changes import on_change_warnings
+from controller.declarations import LoopDescription
+from controller.durations import format_duration
 from controller.errors import Location, SettingsError
-from controller.graph import Graph
+from controller.expression import Expression
+from controller.keys import given_values
 from softloop.config.model import Config
 from softloop.config.text import line_of
 
 Doubt = tuple[Location, str]
 
 _MAX_SHOWN = 30
+_FAR_QUICKER = 10
 _FRAGILE_MS = 2.5
 _CLEAR_OF_NOISE = 2.0  # standard deviations
 
@@ -43,8 +46,8 @@ def simulation_warnings(config: Config) -> list[str]:
 def stability_warnings(config: Config) -> list[str]:
     """Loops that are unstable or fragile on their own `model`."""
     doubts: list[Doubt] = []
-    for name, block in config.blocks.items():
-        if isinstance(block, PidSettings) and block.plant_model and not block.schedule:
+    for name, block in config.pids.items():
+        if block.plant_model and not block.schedule:
             from softloop.stability.control_law import loop_on_model
             from softloop.stability.margins import margins_of
 
@@ -59,28 +62,76 @@ def stability_warnings(config: Config) -> list[str]:
 
 def _about_blocks(config: Config) -> Iterator[Doubt]:
     program = config.program()
-    for name, block in config.blocks.items():
-        for key, sentence in block.warnings(config.period):
-            yield ("blocks", name, *key.split(".")), sentence
-        if isinstance(block, PidSettings):
-            yield from _about_bare_times(config, name, block)
-        if isinstance(block, LoopSettings):
-            out = program.blocks[name].out
-            span = out.use.like.range if out.use.like else None
-            if not config.graph.wires_from[name]:
-                yield ("blocks", name), "nothing uses this loop's output"
-            elif not (block.limits or span):
-                yield ("blocks", name), "without limits here or a range downstream it can wind up"
-    yield from _about_lost_reports(config.graph)
+    for name, block in program.blocks.items():
+        settings = block.settings
+        for key, sentence in (*settings.warnings(config.period), *block.doubts()):
+            yield _location(name, key), sentence
+        for location, declared, value in given_values(settings):
+            where = ("blocks", name, *location)
+            if (
+                declared.is_counted_in_scans
+                and isinstance(value, float)
+                and 0 < value < config.period
+            ):
+                yield (
+                    where,
+                    f"is shorter than the period, so it lasts {format_duration(config.period)}",
+                )
+            for signal, threshold in value.thresholds if isinstance(value, Expression) else ():
+                if why := program.wiring.signal(signal).why_unreachable(threshold):
+                    yield where, f"{signal} {why}"
+    for loop in config.loops.values():
+        pv = program.wiring.signal(loop.pv)
+        if isinstance(loop.setpoint, float) and (why := pv.why_unreachable(loop.setpoint)):
+            yield _location(config.graph.owner(loop.name), "setpoint"), f"{loop.pv} {why}"
+        yield from _about_ramps(config, loop)
+    for name, pid in config.pids.items():
+        yield from _about_bare_times(config, name, pid)
     for output, signal in config.graph.beyond_off().items():
         cause = f"off does not reach it, as it only reads {signal}"
         yield ("outputs", output), f"{cause}: it will not go to its safe value"
 
 
+def _location(block: str, key: str) -> Location:
+    return "blocks", block, *(int(k) if k.isdecimal() else k for k in key.split(".") if k)
+
+
+def _about_ramps(config: Config, loop: LoopDescription) -> Iterator[Doubt]:
+    """A rate that was meant per hour or per minute, and is taken per second."""
+    graph = config.graph
+    blocks = [graph.owner(loop.name)]
+    if isinstance(loop.setpoint, str) and (source := graph.resolve(loop.setpoint)) in config.blocks:
+        blocks += [] if source in config.loops else [source]
+    ramps = [(name, *ramp) for name in blocks for ramp in config.blocks[name].ramps() if ramp[1]]
+    quickest = _quickest_change(config, loop.pv) if ramps else math.inf
+    for name, key, rate in ramps:
+        if rate > _FAR_QUICKER * quickest:
+            cause = f"moves by {rate:.3g} a second, and {loop.pv} by {quickest:.3g} at most"
+            yield (
+                _location(name, key),
+                f'{cause}. A rate or time takes a unit, as in "80/h" or "5min"',
+            )
+
+
+def _quickest_change(config: Config, measurement: str) -> float:
+    """Per second, as its outputs go from end to end. Infinite if the plants do not tell."""
+    plant = config.plants.get(measurement) if measurement in config.inputs else None
+    if plant is None or (model := plant.linear_model()) is None or not plant.sources:
+        return math.inf
+    span = 0.0
+    for source, weight in plant.sources.items():
+        tag = config.outputs.get(source)
+        ends = tag and ((0.0, 1.0) if tag.type == "bool" else tag.range)
+        span += abs(weight) * (ends[1] - ends[0]) if ends else math.inf
+    # The slope of a step response is about the peak of w |G(jw)|.
+    frequencies = [2.0**-octave / config.period for octave in range(30)]
+    return span * max(w * float(abs(model(1j * w))) for w in frequencies)
+
+
 def _about_bare_times(config: Config, name: str, block: PidSettings) -> Iterator[Doubt]:
     unit = block.time_unit or config.controller.time_unit
     for key in ("ti", "td"):
-        if unit != "s" and (value := getattr(block, key)):
+        if unit != "s" and (value := dict(block)[key]):
             location = ("blocks", name, key)
             line = config.text.split("\n")[line_of(config.text, location) - 1]
             if re.search(rf"\b{key}\s*=\s*[\d.]", line):
@@ -88,23 +139,11 @@ def _about_bare_times(config: Config, name: str, block: PidSettings) -> Iterator
                 yield location, f"is {value:g} s: {cause}"
 
 
-def _about_lost_reports(graph: Graph) -> Iterator[Doubt]:
-    """Controllers that move an output through an expression which tells them nothing."""
-    for name, block in graph.blocks.items():
-        if block.type != "expression" or name not in graph.reports or graph.is_switch(name):
-            continue
-        for source, *_ in graph.wires_to[name]:
-            if graph.is_controlled(source) and source not in graph.reports:
-                cause = f"limits and trips do not get back to {source}, so it can wind up"
-                yield ("blocks", name), f"{cause}. drives names the one signal that they go to"
-
-
 def _about_noisy_overrides(config: Config) -> Iterator[Doubt]:
     """Idle loops under a selector whose noise alone, at the plants' rest, takes the output."""
-    selectors = (block for block in config.blocks.values() if block.type in ("min", "max"))
-    for name in (source for block in selectors for source in dict(block)["inputs"]):
-        block = config.blocks.get(name)
-        if not isinstance(block, PidSettings) or isinstance(block.setpoint, str):
+    for name, block in config.pids.items():
+        consumers = (config.blocks.get(w.consumer) for w in config.graph.reports.get(name, ()))
+        if isinstance(block.setpoint, str) or not any(c and c.overrides for c in consumers):
             continue
         plant = config.plants.get(block.pv)
         if plant is None or (rest := getattr(plant, "rest_output", None)) is None:

@@ -10,8 +10,8 @@ from controller.points import Point
 from controller.settings import Number, Settings, Switch, Text
 from controller.tags import DataType, Order
 from io_drivers.modbus.fields import WRITABLE_TABLES, Address, parse_address
+from softloop.config.listed_paths import MOST_PATHS, Paths, check_writable, point_at
 from softloop.config.sections import Port, is_loopback
-from softloop.config.served_paths import MOST_PATHS, Paths, check_writable, point_at
 
 
 def _address(given: object) -> Address:

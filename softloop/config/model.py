@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from controller.blocks.base import BlockSettings, LoopDescription
 from controller.component import Component
+from controller.declarations import BlockSettings, LoopDescription
 from controller.driver import Device, Driver
 from controller.errors import BadInput, SettingsError
 from controller.graph import Graph
@@ -29,6 +29,7 @@ from softloop.config.text import line_of
 from softloop.formatting import printable
 
 if TYPE_CHECKING:
+    from controller.blocks.pid.settings import PidSettings
     from softloop.config.modbus import ModbusServerSettings
     from softloop.config.mqtt import MqttSettings
     from softloop.config.notify import NotifySettings
@@ -71,13 +72,21 @@ class Config:
     def loops(self) -> Mapping[str, LoopDescription]:
         return self.graph.loops
 
-    def coupled_loops(self) -> Iterator[tuple[str, Any, str]]:
-        """Each setpoint of a multivariable block: its path, settings, and the output beside it."""
-        for name, block in self.blocks.items():
-            outputs = list(getattr(block, "manipulated", ()))
-            for index, (key, aim) in enumerate(getattr(block, "controlled", {}).items()):
-                if aim.setpoint is not None:
-                    yield f"{name}.{key}", aim, f"{name}.{outputs[min(index, len(outputs) - 1)]}"
+    @cached_property
+    def pids(self) -> Mapping[str, "PidSettings"]:
+        from controller.blocks.pid.settings import pid_loops
+
+        return pid_loops(self.blocks)
+
+    @property
+    def modulating_loops(self) -> list[LoopDescription]:
+        """Those with the paths of a loop's setpoint, which an `on_off` lacks."""
+        return [loop for loop in self.loops.values() if loop.kind != "on_off"]
+
+    @property
+    def single_loops(self) -> list[str]:
+        """The blocks that have all the paths of a loop."""
+        return [loop.name for loop in self.loops.values() if loop.kind == "continuous"]
 
     def scans_per_poll(self, input: str) -> int:
         device = self.devices.get(self.inputs[input].device or "")

@@ -10,7 +10,7 @@ from controller.errors import Location, SettingsError
 from controller.points import Point
 from controller.settings import Seconds, Switch
 from io_drivers.mqtt.settings import BrokerSettings, Topic
-from softloop.config.served_paths import MOST_PATHS, Paths, check_writable, matching, point_at
+from softloop.config.listed_paths import MOST_PATHS, Paths, check_writable, matching, point_at
 
 _USUAL_ENDINGS = (".setpoint", ".mode", ".output", ".state", ".tripped")
 

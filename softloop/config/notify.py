@@ -74,6 +74,8 @@ class MailSettings(Settings):
 
 
 class NotifySettings(Settings):
+    RELOAD = "applied"
+
     priority: Priority = "high"
     webhook: Url | None = None
     webhook_env: Variable | None = None

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from controller.keys import APPLIED, REFUSED
 from controller.settings import (
     Duration,
     PositiveDuration,
@@ -22,18 +23,18 @@ Port = Annotated[Whole, Field(ge=1, le=65535)]
 
 
 class ControllerSettings(Settings):
-    format: Annotated[Whole, Field(ge=1, le=FILE_FORMAT)] = FILE_FORMAT
-    name: Text = ""
-    description: Text = ""
-    period: Annotated[Seconds, Field(ge=1e-4, le=3600)]
-    time_unit: TimeUnit = "s"
+    format: Annotated[Whole, Field(ge=1, le=FILE_FORMAT), APPLIED] = FILE_FORMAT
+    name: Annotated[Text, APPLIED] = ""
+    description: Annotated[Text, APPLIED] = ""
+    period: Annotated[Seconds, Field(ge=1e-4, le=3600), REFUSED]
+    time_unit: Annotated[TimeUnit, APPLIED] = "s"
     realtime: Switch = True
     priority: Annotated[Whole, Field(ge=1, le=99)] = 50
     spin: Annotated[Duration, Field(le=0.002)] = 0.0
-    watchdog: Annotated[Seconds, Field(ge=0.2)] = 0.6
-    max_restarts: Annotated[Whole, Field(ge=0)] = 5
-    restart_window: PositiveDuration = 600.0
-    warm_restart_within: Duration = 300.0
+    watchdog: Annotated[Seconds, Field(ge=0.2), APPLIED] = 0.6
+    max_restarts: Annotated[Whole, Field(ge=0), APPLIED] = 5
+    restart_window: Annotated[PositiveDuration, APPLIED] = 600.0
+    warm_restart_within: Annotated[Duration, APPLIED] = 300.0
 
 
 class ServerSettings(Settings):

@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput, Failure, did_you_mean
 from controller.points import Refused
 from controller.settings import Number, Positive, PositiveDuration, Settings, Switch
@@ -51,7 +51,7 @@ class Options(Settings):
 
 
 @dataclass
-class Session:
+class Autotune:
     loops: list[str]  # innermost first
     options: Options
     amplitude: float
@@ -67,7 +67,7 @@ class Session:
 class Autotuner:
     def __init__(self, hub: Hub, margins: MarginWatch) -> None:
         self._hub, self._margins = hub, margins
-        self._sessions: dict[str, Session] = {}
+        self._sessions: dict[str, Autotune] = {}
         hub.on.change.append(self._changed)
         hub.on.scan_lost.append(lambda: self._interrupt(None, "aborted: restart"))
         hub.on.layout.append(lambda: self._interrupt(None, "aborted: restart"))
@@ -120,7 +120,7 @@ class Autotuner:
             await self._apply(session, action == "accept", user)
 
     def settings_of(self, loop: str) -> PidSettings:
-        pids = {n: b for n, b in self._hub.config.blocks.items() if isinstance(b, PidSettings)}
+        pids = self._hub.config.pids
         if loop not in pids:
             raise Refused("unknown", f'no pid block named "{loop[:70]}".{did_you_mean(loop, pids)}')
         return pids[loop]
@@ -130,10 +130,8 @@ class Autotuner:
             options = Options.checked(given)
         except BadInput as error:
             raise Refused("type", str(error)) from None
-        loops, blocks = [loop], self._hub.config.blocks.items()
-        while not options.alone and (
-            inner := [n for n, b in blocks if isinstance(b, PidSettings) and b.setpoint == loops[0]]
-        ):
+        loops = [loop]
+        while not options.alone and (inner := self._inner_loops(loops[0])):
             if len(inner) > 1:
                 raise Refused("state", f"{loops[0]} drives several loops: tune each alone")
             loops.insert(0, inner[0])
@@ -162,8 +160,13 @@ class Autotuner:
             for name in loops
         ]
         self._sessions.pop(loop, None)  # so that the latest comes last
-        session = self._sessions[loop] = Session(loops, options, amplitude, deviations, str(user))
+        session = self._sessions[loop] = Autotune(loops, options, amplitude, deviations, str(user))
         session.task = asyncio.create_task(self._lead(session))
+
+    def _inner_loops(self, loop: str) -> list[str]:
+        config = self._hub.config
+        consumers = (wire.consumer for wire in config.graph.reports.get(loop, ()))
+        return [name for name in consumers if name in config.pids]
 
     def _output_limits(self, loop: str) -> tuple[float, float]:
         hub = self._hub
@@ -182,7 +185,7 @@ class Autotuner:
     def _number(self, path: str) -> float:
         return float(self._hub.read(path).value)
 
-    async def _lead(self, session: Session) -> None:
+    async def _lead(self, session: Autotune) -> None:
         period = self._hub.config.period
         try:
             fitting = await asyncio.to_thread(importlib.import_module, "softloop.gateway.proposal")
@@ -198,7 +201,7 @@ class Autotuner:
             session.state, session.message = "aborted", str(error) or repr(error)
         log.info("autotune of %s: %s", session.loops[-1], session.message)
 
-    async def _propose(self, session: Session, stage: int, fitting: ModuleType) -> Any:
+    async def _propose(self, session: Autotune, stage: int, fitting: ModuleType) -> Any:
         """Test one loop, and again if a load upset the test or it left a doubt."""
         loop, options, config = session.loops[stage], session.options, self._hub.config
         watched, again = None, ""
@@ -239,7 +242,7 @@ class Autotuner:
                 again = "the test left a doubt, so it is repeated: "
         return proposal
 
-    def _watched(self, session: Session, loop: str) -> list[list[object]]:
+    def _watched(self, session: Autotune, loop: str) -> list[list[object]]:
         """Each measurement with its limits, that of the tested loop first."""
         watched: list[list[object]] = []
         for name, deviation in zip(session.loops, session.deviations, strict=True):
@@ -252,7 +255,7 @@ class Autotuner:
         return watched
 
     async def _test(
-        self, session: Session, stage: int, centre: float, watched: list[list[object]]
+        self, session: Autotune, stage: int, centre: float, watched: list[list[object]]
     ) -> tuple[Any, str]:
         """Rows of time, the plant's input and its output, and how the test ended."""
         hub, driver, loop = self._hub, session.loops[0], session.loops[stage]
@@ -289,7 +292,7 @@ class Autotuner:
     def _is_testing(self, loop: str) -> bool:
         return self._hub.read(f"{loop}.test").value == "running"
 
-    async def _steady_output(self, session: Session) -> float:
+    async def _steady_output(self, session: Autotune) -> float:
         """The output that balances the plant, as near as a limited wait can tell."""
         paths = [f"{session.loops[0]}.output", *(f"{name}.pv" for name in session.loops)]
         before = np.full(len(paths), np.inf)
@@ -329,7 +332,7 @@ class Autotuner:
                 session.state, session.message = "aborted", why
                 session.task.cancel()
 
-    async def _apply(self, session: Session, accept: bool, user: User) -> None:
+    async def _apply(self, session: Autotune, accept: bool, user: User) -> None:
         items: list[tuple[str, Any]] = []
         for proposal in session.proposals:
             loop, settings = proposal.loop, proposal.new if accept else proposal.old

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
-from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.blocks.pid.settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
 from controller.component import Component
 from controller.errors import BadInput
 from controller.points import Point, Refused, Value
@@ -18,20 +18,17 @@ log = logging.getLogger(__name__)
 
 _AT_ONCE = 25  # loops whose margins are worked out as they are read; the others wait their turn
 _UNKNOWN = Margins(False, *[0.0] * 8)
-_OPTIONAL = ("ti", "td", "derivative_filter")
 _LAW_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
 _UNITS = {"gain_margin": "", "phase_margin": "deg", "delay_margin": "s", "ms": "", "mt": ""}
 
 
 def tuned(settings: PidSettings, values: Mapping[str, Value]) -> PidSettings:
     """The settings after these writes, as the block itself would have them."""
-    changes = settings.in_own_form(dict(values))
-    return settings.changed(**{k: v or None if k in _OPTIONAL else v for k, v in changes.items()})
+    return settings.with_values(settings.as_settings(values))
 
 
 def live_settings(hub: Hub, name: str) -> PidSettings:
-    settings = hub.config.blocks[name]
-    assert isinstance(settings, PidSettings)
+    settings = hub.config.pids[name]
     own = PARALLEL_KEYS if settings.is_parallel else IDEAL_KEYS
     keys = (*own, "b", "c", "derivative_filter")
     return tuned(settings, {key: hub.read(f"{name}.{key}").value for key in keys})
@@ -111,12 +108,9 @@ class MarginWatch:
     def _follow_the_file(self) -> None:
         for loop in self._loops.values():
             loop.forget()
-        names = [
-            name
-            for name, block in self._hub.config.blocks.items()
-            if isinstance(block, PidSettings) and not block.schedule
-            if f"{name}.guard" in self._hub.points
-        ]
+        pids = self._hub.config.pids.items()
+        names = [name for name, pid in pids if pid.plant_model and not pid.schedule]
+        names = [name for name in names if f"{name}.guard" in self._hub.points]
         if names != list(self._loops):
             self._loops = {name: _LoopMargins(self._hub, name) for name in names}
             self._hub.provide("margins", list(self._loops.values()))

@@ -1,6 +1,5 @@
 """The rows of the live table in the terminal."""
 
-from controller.blocks.loop import LoopSettings
 from softloop.gateway.hub import Hub
 
 _MOST_ROWS = 100
@@ -20,7 +19,7 @@ def overview(hub: Hub) -> list[list[str]]:
     rows = [[config.name, *scans, f"p99 {shown('system.lateness_p99')}"]]
     alarms = [entry for entry in hub.alarms.entries() if entry.active and not entry.shelved_until]
     rows += [["ALARM", entry.path, entry.priority] for entry in alarms[:_MOST_ROWS]]
-    loops = [name for name, block in config.blocks.items() if isinstance(block, LoopSettings)]
+    loops = config.single_loops
     keys = ["pv", "setpoint", "output", "mode", "limit"]
     if loops:
         rows += [[], ["loop", *keys]]

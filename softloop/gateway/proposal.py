@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.blocks.pid.settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
 from controller.errors import BadInput, Failure
 from controller.transfer_function import TransferFunction
 from softloop.config.loader import loads
@@ -111,7 +111,7 @@ def designer_for(
 
 def _stated(settings: PidSettings) -> dict[str, float]:
     """Every value that autotune may write, with 0 for none."""
-    return settings.gain_values() | {"derivative_filter": settings.derivative_filter or 0.0}
+    return settings.gain_values() | {"derivative_filter": settings.filter_time(settings.gains)}
 
 
 def writes_between(now: PidSettings, wanted: PidSettings) -> dict[str, float]:

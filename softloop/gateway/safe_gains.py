@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from controller.blocks.pid_settings import Gains, PidSettings
+from controller.blocks.pid.settings import Gains, PidSettings
 from controller.errors import BadInput, Failure
 from controller.model_reduction import half_rule
 from controller.transfer_function import TransferFunction

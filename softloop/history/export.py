@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 
 from controller.durations import parse_duration
 from controller.errors import BadInput
+from softloop.formatting import time_heading
 from softloop.history.reader import History
 from softloop.history.trend import trend
 
@@ -19,7 +20,7 @@ _THINNED_ROWS = 20_000
 
 def csv_text(history: History, paths: Sequence[str], start: float, end: float) -> Iterator[str]:
     """A header, then a row per scan, in portions. A bad value is an empty cell."""
-    yield _lines([["time", *paths]])
+    yield _lines([[time_heading(paths), *paths]])
     for piece in history.pieces(paths, start, end):
         points = [piece.layout.points.get(path) for path in paths]
         rows: list[list[object]] = []
@@ -39,7 +40,7 @@ def thinned_csv_text(
     first, last = history.extent()
     start, end = max(start, first), min(end, last)
     times, values = trend(history, paths, start, max(end, start + 1), _THINNED_ROWS // 2)
-    yield _lines([["time", *paths]])
+    yield _lines([[time_heading(paths), *paths]])
     for when, row in zip(times.tolist(), values, strict=True):
         yield _lines([[timestamp(when), *("" if math.isnan(v) else v for v in row.tolist())]])
 

@@ -1,74 +1,85 @@
-"""Which edits of a file a running controller can take. A key that is not listed here waits."""
+"""Which edits of a file a running controller can take. Each key declares that itself."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from controller.errors import Failure
+from controller.keys import Reload
 from controller.settings import Settings
-from controller.tags import TagSettings
 from softloop.config.model import Config
 from softloop.config.text import parse_toml, without_passwords
 
 CODE_PATIENCE = 15.0  # for users' code to load
 
-_APPLIED_TO_THE_CONTROLLER = (
-    *("format", "name", "description", "time_unit", "watchdog"),
-    *("max_restarts", "restart_window", "warm_restart_within"),
-)
-_APPLIED_SECTIONS = (
-    "path",
-    "text",
-    "controller",
-    "devices",
-    "inputs",
-    "outputs",
-    "blocks",
-    "notify",
-)
-_WIRE_KEYS = {*TagSettings.model_fields, "safe"} - {"unit", "description", "range"}
+_TAG_SECTIONS = ("inputs", "outputs")
 _MOST_CHANGES = 200
 
-T = TypeVar("T", bound=TagSettings)
+S = TypeVar("S", bound=Settings)
 
 
 def check_reloadable(running: Config, edited: Config) -> list[str]:
     """Refuse edits that the blocks cannot run without. Returns the keys that wait for a restart."""
-    if blocking := list(_changes_to_the_wiring(running, edited)):
-        raise Failure(f"these changes need a restart: {', '.join(blocking)}")
-    waiting = [
-        f"controller.{key}"
-        for key in _differences(running.controller, edited.controller)
-        if key not in _APPLIED_TO_THE_CONTROLLER
-    ]
+    edits = list(_edits(running, edited))
+    if refused := [key for key, reload in edits if reload == "refused"]:
+        raise Failure(f"these changes need a restart: {', '.join(refused)}")
+    waiting = [key for key, reload in edits if reload == "deferred"]
     if running.name != edited.name and running.opcua.enabled:
         waiting.append("controller.name (in OPC UA)")
-    for section in _waiting_sections():
-        old, new = getattr(running, section), getattr(edited, section)
-        if isinstance(old, Settings) and isinstance(new, Settings):
-            waiting += [f"{section}.{key}" for key in _differences(old, new)]
-        elif old != new:
-            waiting.append("plant" if section == "plants" else section)
     return waiting
 
 
 def in_force(first: Config, edited: Config) -> Config:
-    """The edited file, with all that waits for a restart as it was at the start."""
-    applied = {key: getattr(edited.controller, key) for key in _APPLIED_TO_THE_CONTROLLER}
-    return replace(
-        edited,
-        controller=first.controller.changed(**applied),
-        devices=first.devices,
-        # The devices know the tags by their places in the first file.
-        inputs=_placed_as(first.inputs, edited.inputs),
-        outputs=_placed_as(first.outputs, edited.outputs),
-        **{section: getattr(first, section) for section in _waiting_sections()},
-    )
+    """The edited file, with all that is not applied as it was at the start."""
+    changes: dict[str, Any] = {}
+    for section, old, new in _single_tables(first, edited):
+        if old and new:
+            changes[section] = _with_applied(old, new)
+        else:
+            changes[section] = new if (old or new).RELOAD == "applied" else old
+    for section in _TAG_SECTIONS:  # the devices know the tags by their places in the first file
+        tags = getattr(first, section).items()
+        changes[section] = {n: _with_applied(tag, getattr(edited, section)[n]) for n, tag in tags}
+    return replace(edited, devices=first.devices, plants=first.plants, **changes)
 
 
-def _placed_as(first: Mapping[str, T], edited: Mapping[str, T]) -> dict[str, T]:
-    """In the first order, and on the first devices, of which one may be an emulation's own."""
-    return {name: edited[name].model_copy(update={"device": t.device}) for name, t in first.items()}
+def _with_applied(old: S, new: S) -> S:
+    keys = (key for key in _differences(old, new) if old.reload_of(key) == "applied")
+    return old.model_copy(update={key: getattr(new, key) for key in keys})
+
+
+def _edits(running: Config, edited: Config) -> Iterator[tuple[str, Reload]]:
+    """Each key that differs outside the blocks, and what a reload does with it."""
+    for section, old, new in _single_tables(running, edited):
+        if old and new:
+            yield from ((f"{section}.{key}", old.reload_of(key)) for key in _differences(old, new))
+        else:
+            yield section, (old or new).RELOAD
+    if running.plants != edited.plants:
+        yield "plant", "deferred"
+    devices = [{name: d.settings for name, d in c.devices.items()} for c in (running, edited)]
+    tables = {"devices": devices} | {
+        s: [getattr(running, s), getattr(edited, s)] for s in _TAG_SECTIONS
+    }
+    for section, (before, after) in tables.items():
+        for name in sorted(before.keys() ^ after.keys()):
+            yield f"{section}.{name}", "refused"
+        for name in filter(after.__contains__, before):
+            device = devices[0].get(dict(before[name]).get("device", ""))
+            for key in _differences(before[name], after[name]):
+                is_held = device and key in device.TAG_KEYS
+                yield (
+                    f"{section}.{name}.{key}",
+                    "refused" if is_held else before[name].reload_of(key),
+                )
+
+
+def _single_tables(old: Config, new: Config) -> Iterator[tuple[str, Any, Any]]:
+    """The sections that are one table, where either file has them."""
+    for field in fields(Config):
+        both = getattr(old, field.name), getattr(new, field.name)
+        if any(isinstance(each, Settings) for each in both):
+            yield field.name, *both
 
 
 def describe_changes(old: Config, new: Config) -> list[str]:
@@ -93,29 +104,6 @@ def _shown(value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return "(not set)" if value is None else f"{value!r:.200}"
-
-
-def _waiting_sections() -> list[str]:
-    return [field.name for field in fields(Config) if field.name not in _APPLIED_SECTIONS]
-
-
-def _changes_to_the_wiring(running: Config, edited: Config) -> Iterator[str]:
-    if running.period != edited.period:
-        yield "controller.period"
-    for section in ("devices", "inputs", "outputs"):
-        old, new = getattr(running, section), getattr(edited, section)
-        yield from (f"{section}.{name}" for name in sorted(old.keys() ^ new.keys()))
-        for name in (name for name in old if name in new):
-            if section == "devices":
-                keys = _differences(old[name].settings, new[name].settings)
-            else:
-                # Drivers and boards hold the safe values in raw numbers, so scaling counts too.
-                fixed = {*_WIRE_KEYS, "range"} if old[name].raw_range else _WIRE_KEYS
-                device = running.devices.get(old[name].device or "")
-                if device and device.settings.driver == "text":  # it converts to the unit
-                    fixed = {*fixed, "unit", "sensor"}
-                keys = [key for key in _differences(old[name], new[name]) if key in fixed]
-            yield from (f"{section}.{name}.{key}" for key in keys if key != "description")
 
 
 def _differences(old: Settings, new: Settings) -> list[str]:

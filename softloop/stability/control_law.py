@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.blocks.loops.smith_design import design_filters, unstable_factor
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.pid.settings import PidSettings
+from controller.blocks.pid.smith_design import design_filters, unstable_factor
 from controller.transfer_function import TransferFunction
 from softloop.stability.margins import Margins, margins_of
 from softloop.stability.open_loop import OpenLoop

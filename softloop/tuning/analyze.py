@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput
 from softloop.config.loader import load
 from softloop.config.model import Config
@@ -25,7 +25,7 @@ class FileAnalysis:
     """Margins by block name, and for each loop that has none, the reason.
 
     `coupled` has each multivariable block, and each set of PID loops that act on each other.
-    `on_own_models` names the MPC blocks whose loops no linear plants close.
+    `on_own_models` names those that no linear path through the file's plants closes.
     """
 
     loops: dict[str, Margins]
@@ -48,16 +48,20 @@ def analyze_file(file: Config | Place, *, plot: Place | None = None) -> FileAnal
     from softloop.tuning.coupled_file import Coupling
 
     config = file if isinstance(file, Config) else load(file)
-    network, loops, skipped = Network(config), {}, {}
-    for name, block in config.blocks.items():
-        if isinstance(block, PidSettings):
+    network, loops, skipped, on_own_models = Network(config), {}, {}, []
+    for name, block in config.pids.items():
+        for label, settings in _operating_points(name, block):
             try:
-                for label, settings in _operating_points(name, block):
-                    loops[label] = _loop(network, name, settings)
+                loops[label] = network.loop(name, settings)
             except BadInput as reason:
-                skipped[name] = f"{reason}. Give the block a model"
+                if (model := settings.plant_model) is None:
+                    skipped[name] = f"{reason}. Give the block a model"
+                    break
+                timing = config.period, config.sample_time(settings.pv)
+                loops[label] = loop_on_model(settings, model, *timing)
+                on_own_models.append(label)
     predictive: dict[str, Margins] = {}
-    coupling, on_own_models = Coupling(network), list[str]()
+    coupling = Coupling(network)
     coupled = dict(coupling.pid_groups())
     for name in coupling.blocks:
         try:
@@ -83,17 +87,6 @@ def _operating_points(name: str, block: PidSettings) -> Iterator[tuple[str, PidS
     for point in block.schedule.points:
         gains = {"schedule": None, "kc": point.kc, "ti": point.ti, "td": point.td}
         yield f"{name} at {point.at:g}", block.model_copy(update=gains)
-
-
-def _loop(network: Network, name: str, settings: PidSettings) -> OpenLoop:
-    try:
-        return network.loop(name, settings)
-    except BadInput:
-        model = settings.model or (settings.smith.model if settings.smith else None)
-        if model is None:
-            raise
-        config = network.config
-        return loop_on_model(settings, model, config.period, config.sample_time(settings.pv))
 
 
 def _measured(loops: dict[str, OpenLoop], plot: Place | None) -> dict[str, Margins]:

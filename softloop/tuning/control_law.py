@@ -2,7 +2,7 @@
 
 from pydantic import ValidationError
 
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput
 from softloop.stability.control_law import loop_margins, open_loop
 from softloop.tuning.design import Block

@@ -3,13 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from controller.blocks.mpc import Mpc
-from controller.blocks.mpc_model import SampledModel
-from controller.blocks.multivariable.block import MultivariableMpc
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.mpc.model import SampledModel
 from controller.errors import BadInput
 from controller.linear_system import Matrix
 from softloop.stability.margins import Margins
@@ -31,13 +29,12 @@ class Predictive:
     law: Matrix
 
     @classmethod
-    def of(cls, block: Mpc | MultivariableMpc) -> "Predictive":
-        if isinstance(block, Mpc):
-            observers = block.observer[:, None]
-            return cls([block.settings.pv], [block.name], block.model, observers, block.law())
-        measurements = [aim.settings.pv for aim in block.controlled]
-        outputs = [output.name for output in block.manipulated]
-        return cls(measurements, outputs, block.design.model, block.observers, block.law())
+    def of(cls, block: Any) -> "Predictive":
+        """Of a block whose settings declare `IS_PREDICTIVE`."""
+        law, wires = block.law, block.wiring.graph.wires_to[block.name]
+        measurements = [wire.source for wire in wires if wire.location[-1] == "pv"]
+        outputs = [mv.output.name for mv in law.manipulated.values()]
+        return cls(measurements, outputs, law.design.model, law.observers, law.feedback_gains())
 
     @cached_property
     def _triangular(self) -> tuple[Complexes, Complexes]:
@@ -77,9 +74,9 @@ class Coupling:
     def __init__(self, network: Network) -> None:
         self.config, self.equations = network.config, dict(network.equations)
         self.blocks: dict[str, Predictive] = {}
-        if any(block.type.endswith("mpc") for block in self.config.blocks.values()):
+        if any(block.IS_PREDICTIVE for block in self.config.blocks.values()):
             for name, block in self.config.program().blocks.items():
-                if isinstance(block, Mpc | MultivariableMpc):
+                if block.settings.IS_PREDICTIVE:
                     self.blocks[name] = own = Predictive.of(block)
                     self.equations |= dict.fromkeys(own.outputs, Equation.sum_of(own.measurements))
 
@@ -97,13 +94,11 @@ class Coupling:
 
     def pid_groups(self) -> Iterator[tuple[str, Sensitivity]]:
         """For each set of PID loops, other than a cascade, that act on each other."""
-        blocks = self.config.blocks
-        pvs = {
-            name: block.pv
-            for name, block in blocks.items()
-            if isinstance(block, PidSettings)
-            and block.setpoint not in signals_in_loop(name, self.equations)
-        }
+        config, pvs = self.config, {}
+        for name in config.pids:
+            setpoints = {wire.source for wire in config.graph.driven_by(name)}
+            if setpoints.isdisjoint(signals_in_loop(name, self.equations)):
+                pvs[name] = config.loops[name].pv
         while pvs:
             inside = signals_in_loop(first := next(iter(pvs)), self.equations) or [first]
             group = {name: pvs.pop(name) for name in list(pvs) if name in inside}

@@ -1,23 +1,15 @@
 """A file's blocks and plants as linear equations, and the loop that each controller closes."""
 
-import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
-from controller.blocks.dynamics import FilterSettings, LeadLagSettings, PreviousSettings
-from controller.blocks.interlock import InterlockSettings
-from controller.blocks.pid_settings import PidSettings
-from controller.blocks.scaling import RatioSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput
+from controller.graph import reachable
 from controller.transfer_function import TransferFunction
-from plant_emulator.plants.linear import LinearSettings
-from plant_emulator.plants.sensor import SensorSettings
-from plant_emulator.plants.tanks import PipeTankSettings, TankSettings
-from plant_emulator.plants.valve import ValveSettings
 from softloop.config.model import Config
-from softloop.stability.control_law import ControlLaw, as_polled, control_law
+from softloop.stability.control_law import as_polled, control_law
 from softloop.stability.open_loop import OpenLoop
 from softloop.stability.quasipolynomial import Quasipolynomial
 
@@ -43,39 +35,43 @@ class Equation:
 
 class Network:
     def __init__(self, config: Config) -> None:
-        self.config = config
-        setpoints = [b.setpoint for b in config.blocks.values() if isinstance(b, PidSettings)]
-        for source in setpoints:
-            behind = getattr(config.blocks.get(str(source)), "input", None)
-            if behind is not None and behind not in setpoints:
-                setpoints.append(behind)
-        self.outer_loops = set(setpoints)
+        self.config, graph = config, config.graph
+        setpoints = (wire.source for name in config.pids for wire in graph.driven_by(name))
+        self.outer_loops = reachable(
+            setpoints, lambda signal: (w.source for w in graph.driven_by(graph.owner(signal)))
+        )
         self.equations: dict[str, Equation] = {}
         for name in config.inputs:
             age = (config.sample_time(name) - config.period) / 2  # of a polled reading, on average
             self.equations[name] = Equation(_ONE, {f"plant.{name}": _of([1.0], age)})
         for name, output in config.outputs.items():
-            self.equations[name] = Equation(_ONE, {output.source: _ONE})
+            self.equations[name] = Equation.sum_of([graph.resolve(output.source)])
         for name, plant in config.plants.items():
             weights = {
-                source
-                if source in config.outputs
-                else f"plant.{source.removeprefix('plant.')}": weight
-                for source, weight in plant.sources.items()
+                source if source in config.outputs else f"plant.{source.removeprefix('plant.')}": w
+                for source, w in plant.sources.items()
             }
-            self.equations[f"plant.{name}"] = through(_linearised(plant), weights)
-        for name, block in config.blocks.items():
-            self.equations[name] = self._block_equation(name, block)
-            measured = {aim.pv: 1.0 for aim in getattr(block, "controlled", {}).values()}
-            for key in getattr(block, "manipulated", ()):
-                self.equations[f"{name}.{key}"] = through(None, measured)
+            self.equations[f"plant.{name}"] = through(plant.linear_model(), weights)
+        for name in config.blocks:
+            self.equations[name] = self._block_equation(name)
+        for signal in {*graph.produced, *(w.source for w in graph.wires)} - self.equations.keys():
+            loop = config.loops.get(signal.removesuffix(".pv"))
+            self.equations[signal] = Equation.sum_of([loop.pv]) if loop else self._unknown(signal)
 
     def loop(self, name: str, settings: PidSettings) -> OpenLoop:
-        """The loop opened at this block, with its setpoint held and every other loop closed."""
-        law = self._law(name, settings)
-        equations = self.equations | {name: Equation(law.denominator, {settings.pv: _ONE})}
+        """The loop opened at this block's output, with every other loop closed.
+
+        Its setpoint is held if an outer loop sets it, whose own margins cover that path.
+        """
+        graph = self.config.graph
+        above = graph.upstream(*(wire.source for wire in graph.driven_by(name))) - {name}
+        is_inner = any(graph.blocks[part].CONTROLS for part in above if part in graph.blocks)
+        own = self._pid_equation(name, settings, holds_setpoint=is_inner)
+        if own.own is None:
+            raise BadInput("its integral follows reset_signal, which has no linear model")
+        equations = self.equations | {name: own}
         signals = signals_in_loop(name, equations)
-        if not signals:
+        if not any(signal.startswith("plant.") for signal in signals):
             raise BadInput("no [plant] leads from its output to its pv")
         if len(signals) > MAX_SIGNALS_IN_LOOP:
             raise BadInput(f"its loop has more than the limit of {MAX_SIGNALS_IN_LOOP} signals")
@@ -88,33 +84,49 @@ class Network:
             index = signals.index(signal)
             rows.append(row | {index: row.get(index, _ZERO) + equation.own})
         # The determinant is the characteristic function, and linear in this block's own row.
+        returning = {signals.index(s): _ZERO - f for s, f in own.sources.items() if s in signals}
         return OpenLoop(
-            _determinant([{signals.index(settings.pv): law.on_measurement}, *rows]),
-            _determinant([{0: law.denominator}, *rows]),
-            law.removed + tuple(root for s in signals[1:] for root in equations[s].removed),
+            _determinant([returning, *rows]),
+            _determinant([{0: own.own}, *rows]),
+            tuple(root for signal in signals for root in equations[signal].removed),
         )
 
-    def _law(self, name: str, settings: PidSettings) -> ControlLaw:
-        period = self.config.period
-        settings = as_polled(settings, self.config.sample_time(settings.pv) - period)
+    def _pid_equation(self, name: str, settings: PidSettings, holds_setpoint: bool) -> Equation:
+        config, graph = self.config, self.config.graph
+        own_output = [name, *(wire.consumer for wire in graph.reports.get(name, ()))]
+        if settings.reset_signal and graph.resolve(settings.reset_signal) not in own_output:
+            return self._unknown(name)
+        polled = as_polled(settings, config.sample_time(settings.pv) - config.period)
         # A cascade is computed within one scan, so only its last block adds the hold's delay.
-        return control_law(settings, 0.0 if name in self.outer_loops else period)
+        law = control_law(polled, 0.0 if name in self.outer_loops else config.period)
+        terms = [(settings.pv, _ZERO - law.on_measurement), (settings.feedforward, law.denominator)]
+        terms += [] if holds_setpoint else [(settings.setpoint, law.on_setpoint)]
+        sources: dict[str, Quasipolynomial] = {}
+        for source, factor in terms:
+            if isinstance(source, str):
+                sources[graph.resolve(source)] = sources.get(graph.resolve(source), _ZERO) + factor
+        return Equation(law.denominator, sources, law.removed)
 
-    def _block_equation(self, name: str, block: Any) -> Equation:
-        if isinstance(block, PidSettings) and block.schedule is None:
-            law = self._law(name, block)
-            sources: dict[str, Quasipolynomial] = {}
-            for source, factor in (
-                (block.setpoint, law.on_setpoint),
-                (block.pv, _ZERO - law.on_measurement),
-                (block.feedforward, law.denominator),
-            ):
-                if isinstance(source, str):
-                    sources[source] = sources.get(source, _ZERO) + factor
-            return Equation(law.denominator, sources, law.removed)
-        if (model := _linear_block(block, self.config.period)) is not None:
-            return through(model, {str(block.input): 1.0})
-        return through(None, dict.fromkeys(_texts(dict(block).values()), 1.0))
+    def _block_equation(self, name: str) -> Equation:
+        config = self.config
+        if (pid := config.pids.get(name)) and not pid.schedule:
+            return self._pid_equation(name, pid, holds_setpoint=False)
+        if (models := config.blocks[name].linear_model(config.period)) is None:
+            return self._unknown(name)
+        own, sources = _ONE, dict[str, Quasipolynomial]()
+        for source, model in models.items():  # over a common denominator
+            top, bottom = _of(model.numerator, model.delay), _of(model.denominator)
+            sources = {each: factor * bottom for each, factor in sources.items()}
+            source = config.graph.resolve(source)
+            sources[source], own = sources.get(source, _ZERO) + top * own, own * bottom
+        return Equation(own, sources)
+
+    def _unknown(self, signal: str) -> Equation:
+        """It may depend in any way on its part, and on all that feeds that but conditions."""
+        graph = self.config.graph
+        part = graph.owner(signal)
+        sources = [wire.source for wire in graph.wires_to[part] if not wire.use.is_condition]
+        return through(None, dict.fromkeys({part, *sources} - {signal}, 1.0))
 
 
 def through(model: TransferFunction | None, weights: Mapping[str, float]) -> Equation:
@@ -122,54 +134,6 @@ def through(model: TransferFunction | None, weights: Mapping[str, float]) -> Equ
         return Equation(None, dict.fromkeys(weights, _ONE))
     top = _of(model.numerator, model.delay)
     return Equation(_of(model.denominator), {s: top * _of([w]) for s, w in weights.items()})
-
-
-def _texts(values: Iterable[object]) -> Iterator[str]:
-    """Whatever in a block's settings could name a signal."""
-    for value in values:
-        if isinstance(value, str):
-            yield from (value, value.partition(".")[0])
-        elif isinstance(value, dict):
-            yield from _texts([*value, *value.values()])
-        elif isinstance(value, list | tuple):
-            yield from _texts(value)
-
-
-def _linear_block(block: object, period: float) -> TransferFunction | None:
-    """What a block does to its `input` while no limit or trip acts."""
-    if isinstance(block, LeadLagSettings):
-        return TransferFunction([block.lead, 1], [block.lag, 1], block.delay) * block.gain
-    if isinstance(block, FilterSettings):
-        return TransferFunction([1], [block.lag, 1])
-    if isinstance(block, PreviousSettings):
-        return TransferFunction([1], delay=period)
-    if isinstance(block, RatioSettings) and not isinstance(block.ratio, str):
-        return TransferFunction([block.ratio])
-    return TransferFunction([1]) if isinstance(block, InterlockSettings) else None
-
-
-def _linearised(plant: object) -> TransferFunction | None:
-    """A plant's response to small changes around the state in which it starts."""
-    if isinstance(plant, LinearSettings):
-        return plant.model
-    if isinstance(plant, SensorSettings):
-        return TransferFunction([1], [plant.lag, 1])
-    if isinstance(plant, TankSettings) and (plant.initial_level or not plant.outflow_coefficient):
-        drain = plant.outflow_coefficient / (2 * math.sqrt(plant.initial_level or 1))
-        return TransferFunction([1], [plant.area, drain])
-    if isinstance(plant, PipeTankSettings):
-        push = plant.pipe_area * plant.gravity / plant.pipe_length
-        drag = plant.friction / (2 * plant.pipe_length * plant.pipe_area)
-        braking = 2 * math.sqrt(drag * push * (plant.drop + plant.initial_level))
-        return TransferFunction([1, braking], [plant.area, plant.area * braking, push])
-    if isinstance(plant, ValveSettings):
-        slope = plant.capacity / 100
-        if plant.curve == "equal_percentage":
-            slope *= math.log(plant.rangeability) * plant.rangeability ** (
-                plant.rest_input / 100 - 1
-            )
-        return TransferFunction([slope])
-    return None
 
 
 def signals_in_loop(name: str, equations: Mapping[str, Equation]) -> list[str]:

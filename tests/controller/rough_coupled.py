@@ -79,7 +79,7 @@ def run(text, troubles, seed, end=END):
                 output.write_failed = scan in troubles.unsent
             written = program.step([*readings, float(scan in troubles.tripped)], PERIOD)
             applied = applied if scan in troubles.unsent else written
-            assert not program.blocks["c"].solver_failed.active, f"seed {seed}: no solution"
+            assert not program.table.read("c.solver_failed"), f"seed {seed}: no solution"
         rows.append((*true, *applied))
         for output, value in zip(program.outputs, applied, strict=True):
             process.actuators[output.name].mean = value

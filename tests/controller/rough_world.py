@@ -178,6 +178,11 @@ def draw_short_dropouts(rng, world):
     return Troubles(bad={name: {s + n for s in starts for n in range(length)}})
 
 
+def shown(program, key):
+    """A path of the loop, or 0 for an `on_off`, which lacks it."""
+    return program.table.read(f"loop.{key}") if f"loop.{key}" in program.table.points else 0.0
+
+
 def run(world, troubles, seed, end=END):
     """Columns by name, with a row per scan. `u` is what the actuator really got."""
     config = softloop.loads(world.text)
@@ -211,10 +216,10 @@ def run(world, troubles, seed, end=END):
         loop = program.blocks["loop"]
         is_stopped = scan in troubles.stopped
         is_forced = is_stopped or scan in troubles.tripped or program.outputs[0].bad_for > HOLD
-        is_running = not is_stopped and loop.out.good and getattr(loop, "limit", 0) != 4
+        is_running = not is_stopped and loop.out.good and shown(program, "limit") != "not in use"
         if "programme" in program.blocks:  # one that is done has no rate to keep
             is_running &= program.table.read("programme.state") != "done"
-        setpoint = getattr(loop, "working_setpoint", 0.0)
+        setpoint = shown(program, "working_setpoint")
         rows.append((true[0], applied[0], applied[-1], setpoint, is_forced, is_running))
         for output, value in zip(program.outputs, applied, strict=True):
             process.actuators[output.name].mean = value

@@ -1,7 +1,7 @@
 """The step or relay test of autotune. It runs in the scan, so it ends safely whatever else dies."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from controller.points import Refused
@@ -37,8 +37,8 @@ class Experiment(Stateful):
 
     STATE = ("status", "outcome", "origin", "running", "plan", "watched", "progress", "probes")
 
-    def __init__(self, signals: Mapping[str, Signal]) -> None:
-        self._signals = signals
+    def __init__(self, signal: Callable[[str], Signal]) -> None:
+        self._signal = signal
         self.status = self.outcome = 0
         self.running = False
         self.origin = 0.0
@@ -53,11 +53,9 @@ class Experiment(Stateful):
             raise Refused(
                 "range", f"{centre:.4g} \u00b1 {amplitude:g} would pass the output limits"
             )
-        if missing := [name for name, _, _ in order["watched"] if name not in self._signals]:
-            raise Refused("unknown", f'no signal named "{missing[0]}"')
         self.watched = list(order["watched"])
         name, lowest, highest = self.watched[0]
-        start = self._signals[name].value
+        start = self._signal(name).value
         band = _BAND_SHARE[method] * min(highest - start, start - lowest)
         self.plan = [centre, amplitude, start, band, order["timeout"], _LEGS[method]]
         self.progress = _Progress(start).as_list()
@@ -80,7 +78,7 @@ class Experiment(Stateful):
         centre, amplitude, start, band, timeout, legs = self.plan
         progress = _Progress.from_list(self.progress)
         progress.elapsed += dt
-        watched = [(self._signals[name], low, high) for name, low, high in self.watched]
+        watched = [(self._signal(name), low, high) for name, low, high in self.watched]
         if not all(signal.good for signal, _, _ in watched):
             self.abort("aborted: bad signal")
         elif use:

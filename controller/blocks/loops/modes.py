@@ -1,53 +1,50 @@
-"""Who sets a loop's output, and how its next automatic step begins."""
+"""A loop's target mode and actual mode, as in Foundation Fieldbus."""
 
 from enum import IntEnum
 
 
 class Mode(IntEnum):
+    """What an operator asks for."""
+
     MANUAL = 0
     AUTO = 1
     CASCADE = 2
 
 
-class Start(IntEnum):
-    """Retained state holds these numbers."""
+class ActualMode(IntEnum):
+    """Who has the output. The control law runs, and so integrates, only in auto and cascade."""
 
-    RUNNING = 0  # the last step was automatic too
-    CHOSEN = 1  # from an output that a person or another controller chose, which is learnt
-    INTERRUPTED = 2  # after a fault or a trip, from an output that teaches nothing
-    WARM = 3  # from the restored output, after a stop
-    COLD = 4  # from the initial output plus proportional action
-    EDITED = 5  # from the loop's own output, under other settings
+    MANUAL = 0
+    AUTO = 1
+    CASCADE = 2
+    INITIALISING = 3  # what it drives does not follow it, so it tracks the readback
+    BAD_INPUT = 4
+    OFF = 5
+    TRACKING = 6  # by its `track` key
+    TEST = 7  # of autotune
 
-
-class Event(IntEnum):
-    CHOSEN = 0  # somebody else has set the output
-    HELD = 1  # a step in manual
-    FAULT = 2  # a step with a bad input, or with the output forced or not delivered
-    EDITED = 3
-    STOPPED = 4
-    OUTDATED = 5  # the restored output has waited too long for good inputs
-
-
-def _transitions() -> dict[Start, tuple[Start, ...]]:
-    running, chosen, interrupted, warm, cold, edited = Start
-    # fmt: off
-    return {
-        #             CHOSEN  HELD         FAULT        EDITED       STOPPED OUTDATED
-        running:     (chosen, chosen,      interrupted, edited,      warm,   running),
-        edited:      (chosen, chosen,      interrupted, edited,      warm,   edited),
-        chosen:      (chosen, chosen,      interrupted, chosen,      warm,   chosen),
-        interrupted: (chosen, interrupted, interrupted, interrupted, warm,   interrupted),
-        warm:        (chosen, interrupted, warm,        warm,        warm,   interrupted),
-        cold:        (chosen, chosen,      cold,        cold,        cold,   cold),
-    }
-    # fmt: on
-
-
-TRANSITIONS = _transitions()
-"""By start and event. An automatic step leads from any start to `RUNNING`."""
 
 MODE_NAMES = tuple(mode.name.lower() for mode in Mode)
+ACTUAL_MODE_NAMES = tuple(mode.name.lower().replace("_", " ") for mode in ActualMode)
+CONTROLLING = (ActualMode.AUTO, ActualMode.CASCADE)
+AUTOMATIC = (*CONTROLLING, ActualMode.INITIALISING, ActualMode.BAD_INPUT)
+"""The control law has the output, or would have it if it could."""
 
-FIRST_STEPS = (Start.WARM, Start.COLD)
-"""Until then the consumer stands at its safe value, which is no reason to follow it."""
+
+def actual_mode(
+    target: Mode, is_tested: bool, is_tracking: bool, is_off: bool, is_fed: bool, is_followed: bool
+) -> ActualMode:
+    """`is_fed` says that all its inputs are good, and `is_followed` that its output is used."""
+    if is_tested:
+        return ActualMode.TEST
+    if target is Mode.MANUAL:
+        return ActualMode.MANUAL
+    if is_tracking:
+        return ActualMode.TRACKING
+    if is_off:
+        return ActualMode.OFF
+    if not is_fed:
+        return ActualMode.BAD_INPUT
+    if not is_followed:
+        return ActualMode.INITIALISING
+    return ActualMode.AUTO if target is Mode.AUTO else ActualMode.CASCADE

@@ -5,8 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from controller.blocks.base import BlockSettings, LoopDescription
+from controller.declarations import BlockSettings, Doubt, LoopDescription
 from controller.errors import SettingsError
+from controller.keys import OPERATOR, live
 from controller.references import Condition, DrivenSource, SignalName, Source
 from controller.settings import (
     Duration,
@@ -14,6 +15,7 @@ from controller.settings import (
     Positive,
     PositiveDuration,
     Range,
+    Rate,
     Settings,
     Switch,
     TimeUnit,
@@ -28,29 +30,47 @@ def _listed(value: object) -> object:
 
 class TrackSettings(Settings):
     when: Condition
-    value: Source
+    value: Annotated[Source, live(like="out")]
 
 
-class LoopSettings(BlockSettings):
+OutputLimits = Annotated[Range | None, live(like="out")]
+RateLimit = Annotated[Rate | None, live("0 for none", like="out", zero_is_none=True)]
+SetpointLimits = Annotated[Range | None, live(like="pv")]
+SetpointRamp = Annotated[Rate | None, live("0 for none", like="pv", zero_is_none=True)]
+Tracking = Annotated[TrackSettings | None, live()]
+
+
+class FaultSettings(BlockSettings):
+    """What a controller does about a bad input, and about a measurement that does not answer."""
+
     CONTROLS = True
 
-    time_unit: TimeUnit | None = None
-    pv: SignalName
-    setpoint: DrivenSource
-    mode: Literal["manual", "auto", "cascade"] | None = None
-    limits: Range | None = None
-    rate_limit: Positive | None = None
-    initial_output: Number = 0.0
-    setpoint_limits: Range | None = None
-    setpoint_ramp: Positive | None = None
-    setpoint_follows: Switch = False
-    balance_time: Duration | None = None
-    track: TrackSettings | None = None
     on_fault: Literal["resume", "manual"] = "resume"
-    carry_on: Annotated[tuple[Role, ...], BeforeValidator(_listed)] = ()
     loop_break: PositiveDuration | None = None
     loop_break_band: Positive | None = None
     loop_break_at: Literal["both", "high", "low"] = "both"
+
+    @model_validator(mode="after")
+    def _check_loop_break(self) -> Self:
+        if self.loop_break_band and not self.loop_break:
+            raise SettingsError(("loop_break_band",), "this needs loop_break, the time to wait")
+        return self
+
+
+class LoopSettings(FaultSettings):
+    time_unit: TimeUnit | None = None
+    pv: SignalName
+    setpoint: Annotated[DrivenSource, OPERATOR]
+    mode: Annotated[Literal["manual", "auto", "cascade"] | None, OPERATOR] = None
+    limits: OutputLimits = None
+    rate_limit: RateLimit = None
+    initial_output: Number = 0.0
+    setpoint_limits: SetpointLimits = None
+    setpoint_ramp: SetpointRamp = None
+    setpoint_follows: Switch = False
+    balance_time: Annotated[Duration | None, live("0 for at once")] = None
+    track: Tracking = None
+    carry_on: Annotated[tuple[Role, ...], BeforeValidator(_listed)] = ()
 
     @model_validator(mode="after")
     def _check_loop(self) -> Self:
@@ -60,8 +80,6 @@ class LoopSettings(BlockSettings):
             raise SettingsError(("carry_on",), "the setpoint is a number, so it cannot fail")
         if "feedforward" in self.carry_on and not self.has_feedforward:
             raise SettingsError(("carry_on",), "this loop has no feedforward signal")
-        if self.loop_break_band and not self.loop_break:
-            raise SettingsError(("loop_break_band",), "this needs loop_break, the time to wait")
         return self
 
     @property
@@ -75,7 +93,10 @@ class LoopSettings(BlockSettings):
         output, wait = f"{name}.output", self.loop_break or 0.0
         yield LoopDescription(name, self.pv, self.setpoint, output, loop_break=wait)
 
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+    def ramps(self) -> Iterator[tuple[str, float]]:
+        yield "setpoint_ramp", self.setpoint_ramp or 0.0
+
+    def warnings(self, period: float) -> Iterator[Doubt]:
         limits, given = self.limits, "initial_output" in self.model_fields_set
         if given and limits and not limits[0] <= self.initial_output <= limits[1]:
             yield "initial_output", "is outside the limits, so the nearest limit is used"

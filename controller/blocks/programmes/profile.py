@@ -7,6 +7,7 @@ from controller.blocks.base import Block
 from controller.blocks.programmes.profile_plan import Plan, Row, place_after_edit, ramp_time
 from controller.blocks.programmes.profile_settings import AfterLongStop, ProfileSettings, Segment
 from controller.component import Alarm
+from controller.declarations import Doubt
 from controller.errors import BadInput
 from controller.points import Point, Refused, Value
 from controller.signals import UNUSED
@@ -44,7 +45,6 @@ class Profile(Block):
         "stalled",
         "interrupted",
     )
-    REMOVABLE = ("holdback",)
     settings: ProfileSettings
     origin: float | None  # where the present ramp began; None until the programme has begun
     elapsed: float
@@ -77,7 +77,13 @@ class Profile(Block):
         self.segments = self.plan.rows
 
     def describe(self) -> None:
-        self.inherit(self.out.use.like)
+        self.out.inherit(self.out.use.like)
+
+    def doubts(self) -> Iterator[Doubt]:
+        for key, _, segment in self.settings.keyed_segments():
+            measured = self.pv if self.settings.pv else self.out.use.like
+            if measured and (why := measured.why_unreachable(segment.to)):
+                yield key, f"the measurement {why}"
 
     @property
     def is_under_way(self) -> bool:
@@ -362,11 +368,8 @@ class Profile(Block):
         yield self.point("waiting", kind="bool")
         yield self.point("time_left", unit="s", description="if nothing holds it up")
         yield self.point("starts_in", unit="s")
-        yield self.parameter("start_delay", "operator", unit="s")
         if self.settings.programmes:
-            yield self.parameter("programme", "operator", kind="choice", choices=tuple(self.plans))
-        if self.settings.pv:
-            yield self.parameter("holdback", unit=self.pv.unit, description="0 for none")
+            yield self.parameter("programme", kind="choice", choices=tuple(self.plans))
         if self.settings.holdback_limit:
             yield from self.alarm_points("stalled", "stalled")
         yield from self.alarm_points(self.free_key("interrupted"), "interrupted")

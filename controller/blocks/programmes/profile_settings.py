@@ -1,21 +1,24 @@
 """The keys of a `profile` block."""
 
-from collections.abc import Mapping
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from controller.blocks.base import SWITCH, BlockSettings, SignalKind
+from controller.declarations import SWITCH, BlockSettings, SignalKind
 from controller.errors import BadInput, SettingsError, did_you_mean
-from controller.references import SignalName
+from controller.keys import OPERATOR, live
+from controller.references import WatchedName
 from controller.settings import (
     Duration,
     Name,
     Number,
     Positive,
     PositiveDuration,
+    Rate,
     Settings,
     Switch,
+    Wait,
     Whole,
 )
 
@@ -39,9 +42,9 @@ Repeat = Annotated[Whole, Field(ge=1, le=1_000_000)]
 
 class Segment(Settings):
     to: Number
-    ramp: Duration = 0.0
-    rate: Positive | None = None
-    soak: Duration = 0.0
+    ramp: Wait = 0.0
+    rate: Rate | None = None
+    soak: Wait = 0.0
     on: Annotated[tuple[Name, ...], Field(max_length=16)] = ()
 
     @model_validator(mode="after")
@@ -75,15 +78,17 @@ class ProfileSettings(BlockSettings):
     programmes: Annotated[
         dict[ChoiceName, Annotated[Programme, BeforeValidator(_as_table)]], Field(max_length=50)
     ] = {}  # noqa: RUF012
-    programme: str | None = None
-    pv: SignalName | None = None
-    zones: Annotated[tuple[SignalName, ...], Field(max_length=16)] = ()
-    holdback: Positive | None = None
+    programme: Annotated[str | None, OPERATOR] = None
+    pv: WatchedName | None = None
+    zones: Annotated[tuple[WatchedName, ...], Field(max_length=16)] = ()
+    holdback: Annotated[
+        Positive | None, live("0 for none", like="pv", zero_is_none=True, needs="pv")
+    ] = None
     holdback_limit: PositiveDuration | None = None
     on_holdback_limit: Literal["wait", "continue", "end"] = "wait"
     repeat: Repeat = 1
     autostart: Switch = False
-    start_delay: Duration = 0.0
+    start_delay: Annotated[Duration, OPERATOR] = 0.0
     hot_start: Switch = False
     at_end: Literal["hold", "start", "off"] = "hold"
     after_long_stop: AfterLongStop | None = None
@@ -106,6 +111,26 @@ class ProfileSettings(BlockSettings):
     def produces(self) -> Mapping[str, SignalKind]:
         setpoint = SignalKind(off="begins" if self.at_end == "off" else "never")
         return {"": setpoint} | dict.fromkeys(self.switches, SWITCH)
+
+    def plans(self) -> dict[str, Any]:
+        programmes = {
+            name: [segment.model_dump() for segment in programme.segments]
+            for name, programme in self.by_name.items()
+        }
+        return {"start": self.start, "programmes": programmes}
+
+    def keyed_segments(self) -> Iterator[tuple[str, float, Segment]]:
+        """Each with its key, and the value from which it sets out."""
+        for name, programme in self.by_name.items():
+            key, origin = "segments" if self.segments else f"programmes.{name}", self.start
+            for index, segment in enumerate(programme.segments):
+                yield f"{key}.{index}", origin, segment
+                origin = segment.to
+
+    def ramps(self) -> Iterator[tuple[str, float]]:
+        for key, origin, segment in self.keyed_segments():
+            by_time = abs(segment.to - origin) / segment.ramp if segment.ramp else 0.0
+            yield key, segment.rate or by_time
 
     @property
     def by_name(self) -> dict[str, Programme]:

@@ -61,7 +61,7 @@ class Sequence(Block):
         self._names = (NO_STEP, *settings.steps)
         self._seen = {each.source: wiring.signal(each.source) for each in settings.references()}
         self._sources = {
-            name: {key: wiring.signal(to) for key, to in step.set.items()}
+            name: {key: self.observed("steps", name, "set", key) for key in step.set}
             for name, step in settings.steps.items()
         }
         self.start_signal = self.observed("start_signal")

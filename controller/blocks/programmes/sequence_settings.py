@@ -5,17 +5,18 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import NUMBER, BlockSettings, SignalKind
 from controller.blocks.programmes.profile_settings import AfterLongStop, ChoiceName
+from controller.declarations import NUMBER, BlockSettings, Doubt, SignalKind
 from controller.errors import SettingsError, did_you_mean
-from controller.references import Formula, Source, Wired
+from controller.keys import live
+from controller.references import Formula, Source, WatchedName, Wired
 from controller.settings import (
-    Duration,
     Name,
     NumberOrSwitch,
     PositiveDuration,
     Settings,
     Switch,
+    Wait,
 )
 
 END, NO_STEP = "end", "none"
@@ -28,7 +29,7 @@ class Branch(Settings):
     """A way out of a step, taken once its condition holds and its time is over."""
 
     when: LateCondition | None = None
-    after: Duration = 0.0
+    after: Wait = 0.0
     to: str
 
     @property
@@ -37,9 +38,9 @@ class Branch(Settings):
 
 
 class Step(Settings):
-    set: dict[Name, Source] = {}  # noqa: RUF012
+    set: Annotated[dict[Name, Source], live()] = {}  # noqa: RUF012
     until: LateCondition | None = None
-    after: Duration | None = None
+    after: Wait | None = None
     next: str | None = None
     branches: Annotated[tuple[Branch, ...], Field(max_length=16)] = ()
     timeout: PositiveDuration | None = None
@@ -49,11 +50,11 @@ class Step(Settings):
 class SequenceSettings(BlockSettings):
     signals: Annotated[dict[Name, NumberOrSwitch], Field(max_length=64)]
     switches: tuple[str, ...] = ()
-    steps: Annotated[dict[ChoiceName, Step], Field(min_length=1, max_length=200)]
+    steps: Annotated[dict[ChoiceName, Step], Field(min_length=1, max_length=200), live()]
     keep_when_held: tuple[str, ...] = ()
     abort: str | None = None
     abort_when: LateCondition | None = None
-    start_signal: Annotated[str, Wired(is_condition=True)] | None = None
+    start_signal: WatchedName | None = None
     autostart: Switch = False
     after_long_stop: AfterLongStop = "hold"
 
@@ -128,7 +129,7 @@ class SequenceSettings(BlockSettings):
                 ways[name].append(last)
         return ways
 
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+    def warnings(self, period: float) -> Iterator[Doubt]:
         exits = {
             name: [way.to for way in ways if way.is_possible]
             for name, ways in self.ways_out().items()

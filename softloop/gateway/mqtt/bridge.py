@@ -11,8 +11,8 @@ from controller.driver import DeviceError
 from controller.point_table import find_point
 from controller.points import Refused
 from io_drivers.mqtt.session import Message, Session
+from softloop.config.listed_paths import MOST_PATHS
 from softloop.config.mqtt import MqttSettings
-from softloop.config.served_paths import MOST_PATHS
 from softloop.gateway.allowance import Allowance
 from softloop.gateway.bridges import good_sample
 from softloop.gateway.hub import MAX_ITEMS, Hub

@@ -14,15 +14,5 @@ class PlanRoutes:
         return [web.get("/api/programmes", self.read)]
 
     async def read(self, _: web.Request) -> web.Response:
-        profiles = {
-            name: {
-                "start": getattr(block, "start", 0.0),
-                "programmes": {
-                    key: [segment.model_dump() for segment in programme.segments]
-                    for key, programme in programmes.items()
-                },
-            }
-            for name, block in self._hub.config.blocks.items()
-            if (programmes := getattr(block, "by_name", None))
-        }
-        return answer({"profiles": profiles})
+        plans = {name: block.plans() for name, block in self._hub.config.blocks.items()}
+        return answer({"profiles": {name: own for name, own in plans.items() if own}})

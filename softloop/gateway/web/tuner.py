@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from aiohttp import web
 from pydantic import Field
 
-from controller.blocks.pid_settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.blocks.pid.settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.checkpoint import Checkpoint
 from controller.errors import BadInput, Failure
 from controller.points import Refused, Value
 from controller.settings import Number, Settings, Switch
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from softloop.gateway.web.tuner_design import Offer, Study
 
 _SAVED_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
-_PASS_ON = ("min", "max", "median", "interlock")  # their output is what the plant really gets
 
 
 class FitRequest(Settings):
@@ -166,7 +166,9 @@ class TunerRoutes:
             paths = [path for key in _SAVED_KEYS if (path := f"{loop}.{key}") in in_file]
             tuning = {p: {"file": in_file[p], "live": hub.read(p).value} for p in paths}
             try:
-                lines: list[str] = await asyncio.to_thread(saving.save_tuning, file, tuning)
+                lines: list[str] = await asyncio.to_thread(
+                    saving.save_tuning, file, Checkpoint(tuning)
+                )
             except OSError as error:
                 raise Refused("state", f"{file.name} cannot be saved: {error.strerror}") from None
             changed = [p for p in paths if any(line.startswith(f"{p}: ") for line in lines)]
@@ -192,7 +194,7 @@ class TunerRoutes:
         blocks, driven = self._hub.config.blocks, [w for w in wires(self._hub) if w.driven]
         name = loop
         while len(users := [wire.consumer for wire in driven if wire.source == name]) == 1:
-            if users[0] not in blocks or blocks[users[0]].type not in _PASS_ON:
+            if users[0] not in blocks or not blocks[users[0]].SELECTS:
                 break
             name = users[0]
         return f"{loop}.output" if name == loop else name

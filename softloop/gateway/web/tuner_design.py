@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.blocks.loops.modes import Mode
-from controller.blocks.pid_settings import PidSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput, Failure
 from controller.model_reduction import half_rule
 from controller.transfer_function import TransferFunction

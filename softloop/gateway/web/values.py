@@ -9,7 +9,6 @@ from typing import Any
 
 from aiohttp import web
 
-from controller.blocks.loop import LoopSettings
 from controller.errors import BadInput
 from controller.point_table import find_point
 from controller.points import Refused
@@ -93,15 +92,11 @@ class ValueRoutes:
     async def layout(self, request: web.Request) -> web.Response:
         hub, config, user = self._hub, self._hub.config, request[USER]
         shown = ("kind", "choices", "unit", "range", "access", "description", "alarm")
-        blocks = {
-            name: {"type": block.type}
-            | (
-                {"pv": block.pv, "setpoint": block.setpoint}
-                if isinstance(block, LoopSettings)
-                else {}
-            )
-            for name, block in config.blocks.items()
+        blocks: dict[str, dict[str, object]] = {
+            n: {"type": b.type} for n, b in config.blocks.items()
         }
+        for name in config.single_loops:
+            blocks[name] |= {"pv": config.loops[name].pv, "setpoint": config.loops[name].setpoint}
         return answer(
             {
                 "version": self._version,

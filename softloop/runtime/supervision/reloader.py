@@ -76,7 +76,7 @@ class Reloader:
         return config, check_reloadable(self._first, config), describe_changes(self.config, config)
 
     async def _try_code(self, config: Config) -> None:
-        if not any(block.type in ("python", "plant") for block in config.blocks.values()):
+        if not any(block.RUNS_USER_CODE for block in config.blocks.values()):
             return
         trial = await self._children.spawn(TRIAL, lambda _: None)
         try:

@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 
 import softloop
-from controller.blocks.mpc_problem import Problem
+from controller.blocks.mpc.problem import Problem, Room
 from tests.rigs import NAN, Rig, block, closed_loop
 
 MODEL = "2exp(-3s)/(10s+1)"
@@ -15,7 +15,7 @@ def mpc(**keys):
 
 def test_the_first_move_is_that_of_an_independent_solver():
     step, errors = 1 - np.exp(-np.arange(1, 81) / 15), np.linspace(4, 1, 80)
-    problem = Problem(step, 3, 0.5, 1.0, soft=False)
+    problem = Problem(step[None, :, None], 3, [0.5], [1.0], soft=[])
     room = {"type": "ineq", "fun": lambda moves: 2.2 - np.cumsum(moves)}
     expected = minimize(
         lambda moves: np.sum((errors - problem.effect @ moves) ** 2) + 0.5 * moves @ moves,
@@ -23,8 +23,8 @@ def test_the_first_move_is_that_of_an_independent_solver():
         constraints=room,
         tol=1e-12,
     ).x[0]
-    assert problem.solve(errors, (-9, 2.2), (-9, 2.2), 1e30, None, 100) == pytest.approx(
-        expected, abs=1e-5
+    assert problem.solve(errors, [Room(-9, 2.2, 1e30)], [], 100) == pytest.approx(
+        [expected], abs=1e-5
     )
 
 

@@ -226,7 +226,7 @@ def test_live_tuning_is_saved_where_the_file_has_it(tmp_path):
     live = {"c.a0.setpoint": 2.5, "c.a1.weight": 3, "c.m0.limits.high": 2, "c.move_weight": 9}
     for key, value in live.items():
         program.apply(key, value)
-    save_tuning(path, capture(program).tuning)
+    save_tuning(path, capture(program))
     assert {key: softloop.load(path).program().table.read(key) for key in live} == live
 
 

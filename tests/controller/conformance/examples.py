@@ -38,6 +38,12 @@ class Example:
 COMMON_EDITS = {"description": "edited", "unit": "kg"}
 
 _LOOP = {"pv": "level", "setpoint": "demand", "limits": [10, 90], "initial_output": 30}
+FAULT_EDITS = {
+    "on_fault": "manual",
+    "loop_break": 5,
+    "loop_break_band": Together(loop_break=5, loop_break_band=2),
+    "loop_break_at": Together(loop_break=5, loop_break_at="high"),
+}
 _LOOP_EDITS = {
     "time_unit": "min",
     "pv": "flow",
@@ -51,11 +57,8 @@ _LOOP_EDITS = {
     "setpoint_follows": True,
     "balance_time": 8,
     "track": {"when": "stop", "value": 20},
-    "on_fault": "manual",
     "carry_on": ["setpoint"],
-    "loop_break": 5,
-    "loop_break_band": Together(loop_break=5, loop_break_band=2),
-    "loop_break_at": Together(loop_break=5, loop_break_at="high"),
+    **FAULT_EDITS,
 }
 _LOOP_WRITES = {"mode": ["manual", "auto", "cascade", "cascade"], "output": [15, 85]}
 _RETAIN = {"retain": True}
@@ -175,6 +178,7 @@ EXAMPLES = {
             "move_weight": 60,
             "robustness": 2,
             "max_iterations": 100,
+            **FAULT_EDITS,
         },
         signals=(".steam",),
         passes_back=True,

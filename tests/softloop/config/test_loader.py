@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import softloop
+from controller.checkpoint import Checkpoint
 from softloop.config import advice
 from softloop.config.saving import save_tuning
 from tests import support
@@ -148,7 +149,9 @@ def test_saving_runs_no_code_of_a_python_block(tmp_path):
     (tmp_path / "own.py").write_text("raise SystemExit('this was run')")
     block = '[blocks.own]\ntype = "python"\ncode = "own.py:Own"\nparameters = { gain = 1 }\n'
     (file := tmp_path / "rig.toml").write_text(block + TANK)
-    assert save_tuning(file, {"own.gain": {"file": 1, "live": 2.5}}) == ["own.gain: 1.0 -> 2.5"]
+    assert save_tuning(file, Checkpoint({"own.gain": {"file": 1, "live": 2.5}})) == [
+        "own.gain: 1.0 -> 2.5"
+    ]
     assert "gain = 2.5" in file.read_text()
 
 
@@ -156,9 +159,8 @@ def test_saving_changes_only_the_tuned_values_and_keeps_comments_and_encoding(tm
     before = TANK.replace("kc = 5.8", "kc = 5.8  # found in May").replace("\n", "\r\n")
     (file := tmp_path / "rig.toml").write_bytes(before.encode("utf-16"))
     live = {"kc": (5.8, 4.25), "ti": (14, 20.0), "limits.high": (100, 90.0), "setpoint": (55, 70.0)}
-    lines = save_tuning(
-        file, {f"level_loop.{k}": {"file": a, "live": b} for k, (a, b) in live.items()}
-    )
+    tuning = {f"level_loop.{k}": {"file": a, "live": b} for k, (a, b) in live.items()}
+    lines = save_tuning(file, Checkpoint(tuning))
     expected = (
         before.replace("5.8 ", "4.25 ")
         .replace('"14s"', '"20s"')

@@ -3,6 +3,7 @@
 import { address, here } from "./address.js";
 import { alarmView } from "./alarm_view.js";
 import { banner, unshelved } from "./alarms.js";
+import "./block_panels.js";
 import { allLoops } from "./block_types.js";
 import { diagramView } from "./diagram.js";
 import { fill, runWatchers, setData, setText } from "./dom.js";

@@ -35,9 +35,9 @@ export function conditions(name) {
     now("pv") === null ? { ...warning("Bad measurement"), alarm: `${blockOf(name).pv}.alarm` } : now("output") === null && warning("Bad input"),
     now("mode") === "manual" && warning("Manual"),
     now("mode") === "auto" && isWired(name) && warning("Cascade open"),
-    now("test") === "running" && warning("Under test"),
+    now("actual_mode") === "test" && warning("Under test"),
     now("fallback") && warning("Fallback PI"),
-    now("tracking") && { text: "Tracking", level: "note" },
+    ["tracking", "off"].includes(now("actual_mode")) && { text: capital(now("actual_mode")), level: "note" },
     limit(name),
   ].filter(Boolean);
 }
@@ -85,9 +85,10 @@ export function panel(name) {
     field(at("setpoint"), "Setpoint", () => now("mode") !== "cascade"),
     field(at("output"), "Output", () => now("mode") === "manual"),
     bar(at("output")),
+    reading(at("actual_mode"), "Actual mode"),
     el("div.gains", {}, ...gains.map((key) => field(at(key), GAINS[key]))),
     pointOf(at("ms")) && margins(now),
-    details("More settings", name, ["pv", "setpoint", "output", "mode", "limit", "test", ...gains, ...MARGINS]),
+    details("More settings", name, ["pv", "setpoint", "output", "mode", "actual_mode", "limit", "test", ...gains, ...MARGINS]),
     block.type === "pid" && el("footer.toolbar", {}, tool("tuner", "Tune…"), tool("autotune", "Autotune…")),
   );
 }

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from controller.blocks.loops.oscillation import OscillationWatch
-from controller.blocks.loops.smith_design import (
+from controller.blocks.pid.oscillation import OscillationWatch
+from controller.blocks.pid.smith_design import (
     ONE,
     design_filters,
     split,
     unstable_factor,
 )
-from controller.blocks.loops.smith_settings import SmithSettings
+from controller.blocks.pid.smith_settings import SmithSettings
 from controller.component import Alarm
 from controller.errors import BadInput, SettingsError
 from controller.linear_system import LinearSystem, check_delay

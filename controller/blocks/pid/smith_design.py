@@ -6,7 +6,7 @@ The PID acts on  F r - Gm u - Fr (y - Gm exp(-theta s) u),  with Gm the model wi
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.blocks.loops.smith_settings import SmithSettings
+from controller.blocks.pid.smith_settings import SmithSettings
 from controller.errors import SettingsError
 from controller.linear_system import exponential
 from controller.transfer_function import TransferFunction

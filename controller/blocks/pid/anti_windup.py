@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from controller.blocks.pid_settings import Gains, PidSettings
+from controller.blocks.pid.settings import Gains, PidSettings
 from controller.signals import HIGH, LOW, OVERRIDDEN, Link
 from controller.state import Stateful
 

@@ -27,14 +27,14 @@ def _solver() -> Callable[..., Any]:
 
 
 class Room(NamedTuple):
-    """How far an input may go from where it stands: at once, later, and in one sample."""
+    """The move bounds of an input: how far it may go from where it stands, and in one sample."""
 
-    first: tuple[float, float]
-    later: tuple[float, float]
+    low: float
+    high: float
     largest_move: float
 
 
-class MatrixProblem:
+class Problem:
     """Minimise  sum(error^2) + weight sum(move^2) + a heavy price on passing the soft limits.
 
     `step` holds the step responses, by output, sample and input. Moves are measured by their effect
@@ -96,7 +96,7 @@ class MatrixProblem:
         """
         scales, slacks = self.scales[:, None], self._slacks
         reach = (np.outer([room.largest_move for room in rooms], self.gaps) * scales).ravel()
-        sums = np.array([[room.first, *[room.later] * (self.moves - 1)] for room in rooms])
+        sums = np.array([[(room.low, room.high)] * self.moves for room in rooms])
         sums = (sums * scales[:, None]).reshape(-1, 2)
         ends = np.reshape(zones, (-1, 2))
         lower = [-reach, ends[:, 0], np.zeros(slacks), sums[:, 0]]
@@ -113,24 +113,3 @@ class MatrixProblem:
         )
         first: list[float] = (solution[: len(reach) : self.moves] / self.scales).tolist()
         return first if status == 1 and all(abs(move) < _UNBOUNDED for move in first) else None
-
-
-class Problem:
-    """The same for one input and one output."""
-
-    def __init__(self, step: Matrix, moves: int, weight: float, scale: float, soft: bool) -> None:
-        self._whole = MatrixProblem(step[None, :, None], moves, [weight], [scale], [0] * soft)
-        self.effect, self.first_move = self._whole.effect, self._whole.first_moves[0]
-
-    def solve(
-        self,
-        errors: Matrix,
-        room: tuple[float, float],
-        first_room: tuple[float, float],
-        largest_move: float,
-        soft_room: tuple[Matrix, Matrix] | None,
-        iterations: int,
-    ) -> float | None:
-        rooms, soft = [Room(first_room, room, largest_move)], [soft_room] if soft_room else []
-        moves = self._whole.solve(errors, rooms, soft, iterations)
-        return None if moves is None else moves[0]

@@ -5,9 +5,17 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from controller.blocks.base import NUMBER, BlockSettings, LoopDescription, SignalKind
-from controller.blocks.loops.settings import TrackSettings
+from controller.blocks.loops.settings import (
+    FaultSettings,
+    OutputLimits,
+    RateLimit,
+    SetpointLimits,
+    SetpointRamp,
+    Tracking,
+)
+from controller.declarations import NUMBER, Doubt, LoopDescription, SignalKind
 from controller.errors import Location, SettingsError, did_you_mean
+from controller.keys import OPERATOR, live
 from controller.references import DrivenSource, SignalName
 from controller.settings import (
     Duration,
@@ -28,17 +36,17 @@ MAX_SIZE = 8
 OWN_PATHS = ("mode", "move_weight", "robustness", "sample_time", "horizon")
 OWN_ALARMS = ("solver_failed", "degraded")
 
-Weight = Annotated[Positive, Field(ge=1e-6, le=1e6)]
+Weight = Annotated[Positive, Field(ge=1e-6, le=1e6), live()]
 
 
 class ControlledSettings(Settings):
     pv: SignalName
-    setpoint: DrivenSource | None = None
-    zone: Range | None = None
-    pv_limits: Range | None = None
+    setpoint: Annotated[DrivenSource | None, live(like="pv"), OPERATOR] = None
+    zone: Annotated[Range | None, live(like="pv")] = None
+    pv_limits: Annotated[Range | None, live(like="pv")] = None
     weight: Weight = 1.0
-    setpoint_limits: Range | None = None
-    setpoint_ramp: Positive | None = None
+    setpoint_limits: SetpointLimits = None
+    setpoint_ramp: Annotated[SetpointRamp, live(needs="has_setpoint")] = None
 
     @model_validator(mode="after")
     def _check_aim(self) -> Self:
@@ -52,23 +60,27 @@ class ControlledSettings(Settings):
         return self
 
     @property
+    def has_setpoint(self) -> bool:
+        return self.setpoint is not None
+
+    @property
     def has_aim(self) -> bool:
-        return bool(self.zone or self.setpoint is not None)
+        return bool(self.zone) or self.has_setpoint
 
 
 class ManipulatedSettings(Settings):
     unit: Text = ""
     mode: Literal["manual", "auto"] | None = None
-    limits: Range | None = None
-    rate_limit: Positive | None = None
+    limits: OutputLimits = None
+    rate_limit: RateLimit = None
     initial_output: Number = 0.0
-    move_weight: Weight = 1.0
-    track: TrackSettings | None = None
+    move_weight: Annotated[Weight, live("times the block's")] = 1.0
+    track: Tracking = None
     needs: tuple[str, ...] = ()
 
 
-class MultivariableSettings(BlockSettings):
-    CONTROLS = True
+class MultivariableSettings(FaultSettings):
+    IS_PREDICTIVE = True
 
     time_unit: TimeUnit | None = None
     controlled: Annotated[dict[Name, ControlledSettings], Field(min_length=1, max_length=MAX_SIZE)]
@@ -83,7 +95,7 @@ class MultivariableSettings(BlockSettings):
     horizon: Annotated[Whole, Field(ge=2, le=300)] | None = None
     moves: Annotated[Whole, Field(ge=1, le=10)] = 5
     move_weight: Weight = 4.0
-    robustness: Annotated[Positive, Field(ge=0.01, le=1000)] = 1.0
+    robustness: Annotated[Positive, Field(ge=0.01, le=1000), live()] = 1.0
     max_iterations: Annotated[Whole, Field(ge=1, le=10_000)] = 500
 
     @model_validator(mode="after")
@@ -113,6 +125,8 @@ class MultivariableSettings(BlockSettings):
 
     def _check_names(self) -> None:
         taken = {*OWN_PATHS, *OWN_ALARMS}
+        taken |= {"loop_break"} if self.loop_break else set()
+        taken |= {"latched"} if self.on_fault == "manual" else set()
         for group in ("controlled", "manipulated", "disturbances"):
             for name in getattr(self, group):
                 if name in taken:
@@ -135,7 +149,12 @@ class MultivariableSettings(BlockSettings):
             if aim.setpoint is not None:
                 output = outputs[min(index, len(outputs) - 1)]
                 yield LoopDescription(
-                    f"{name}.{key}", aim.pv, aim.setpoint, output, "multivariable"
+                    f"{name}.{key}",
+                    aim.pv,
+                    aim.setpoint,
+                    output,
+                    "multivariable",
+                    self.loop_break or 0.0,
                 )
 
     def model(self, row: str, column: str) -> TransferFunction | None:
@@ -148,7 +167,7 @@ class MultivariableSettings(BlockSettings):
         columns = [*self.manipulated, *self.disturbances]
         return [[self.model(row, column) for column in columns] for row in self.controlled]
 
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+    def warnings(self, period: float) -> Iterator[Doubt]:
         setpoints = sum(own.setpoint is not None for own in self.controlled.values())
         if setpoints > len(self.manipulated):
             yield "controlled", "has more setpoints than outputs, so the weights share the error"

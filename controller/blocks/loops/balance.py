@@ -1,4 +1,4 @@
-"""The part of a loop's output that makes a switch stepless."""
+"""The part of a loop's output that makes a switch bumpless."""
 
 from controller.signals import HIGH, OVERRIDDEN
 from controller.state import Stateful
@@ -6,10 +6,10 @@ from controller.state import Stateful
 _NOTHING = 1e-12
 
 
-class Transfer(Stateful):
+class BalanceBias(Stateful):
     """Starts at the step that it hides, and goes to zero in a straight line, or like a lag."""
 
-    __slots__ = STATE = ("value", "time_left", "lag")
+    STATE = ("value", "time_left", "lag")
 
     def __init__(self) -> None:
         self.clear()

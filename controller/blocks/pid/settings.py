@@ -2,14 +2,16 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from controller.blocks.loops.settings import LoopSettings
-from controller.blocks.loops.smith_settings import SmithSettings
-from controller.errors import SettingsError
+from controller.blocks.pid.smith_settings import SmithSettings
+from controller.declarations import BlockSettings, Doubt
+from controller.errors import Location, SettingsError
+from controller.keys import OPERATOR, live
 from controller.references import SignalName, Source
 from controller.settings import (
     Duration,
@@ -79,25 +81,28 @@ class Schedule(Settings):
 
 
 class PidSettings(LoopSettings):
-    kc: Number | None = None
-    ti: PositiveDuration | None = None
-    td: Duration | None = None
-    kp: Number | None = None
-    ki: Number | None = None
-    kd: Number | None = None
+    kc: Annotated[Number | None, live()] = None
+    ti: Annotated[PositiveDuration | None, live("0 for none", zero_is_none=True)] = None
+    td: Annotated[Duration | None, live("0 for none", zero_is_none=True)] = None
+    kp: Annotated[Number | None, live()] = None
+    ki: Annotated[Number | None, live()] = None
+    kd: Annotated[Number | None, live()] = None
     form: Literal["ideal", "series"] = "ideal"
     schedule: Schedule | None = None
-    bias: Number | None = None
-    deadband: NotNegative = 0.0
-    b: NotNegative = 1.0
-    c: NotNegative = 0.0
-    derivative_filter: Duration | None = None
+    bias: Annotated[Number | None, live("without integral action", like="out")] = None
+    deadband: Annotated[NotNegative, live(like="pv")] = 0.0
+    b: Annotated[NotNegative, live()] = 1.0
+    c: Annotated[NotNegative, live()] = 0.0
+    derivative_filter: Annotated[Duration | None, live("0 for none; td/10 follows td")] = None
     anti_windup: Literal["clamping", "back_calculation", "external_reset"] = "clamping"
-    tracking_time: PositiveDuration | None = None
+    tracking_time: Annotated[
+        PositiveDuration | None,
+        live("0 for the default", zero_is_none=True, needs="back_calculates"),
+    ] = None
     reset_signal: SignalName | None = None
-    feedforward: Source | None = None
+    feedforward: Annotated[Source | None, OPERATOR] = None
     model: Model | None = None
-    guard: Switch = True
+    guard: Annotated[Switch, live("refuse unstable tuning", needs="plant_model")] = True
     smith: SmithSettings | None = None
 
     @model_validator(mode="before")
@@ -144,6 +149,10 @@ class PidSettings(LoopSettings):
         return self.kc is None and self.schedule is None
 
     @property
+    def back_calculates(self) -> bool:
+        return self.anti_windup == "back_calculation"
+
+    @property
     def has_feedforward(self) -> bool:
         return isinstance(self.feedforward, str)
 
@@ -178,6 +187,15 @@ class PidSettings(LoopSettings):
         ideal = (self.kc, self.ti or 0.0, self.td or 0.0) if self.kc else self.gains.ideal()
         return dict(zip(IDEAL_KEYS + PARALLEL_KEYS, (*ideal, *self.gains), strict=True))
 
+    def as_settings(self, values: Mapping[str, Any]) -> dict[Location, Any]:
+        """Gains go into the form that the file uses. A filter of td/10 is left to follow td."""
+        changes = super().as_settings(self.in_own_form(dict(values)))
+        if (lag := changes.pop(("derivative_filter",), None)) is not None:
+            usual = self.with_values(changes).gains.ideal()[2] / 10
+            follows = lag != self.derivative_filter and math.isclose(lag, usual)
+            changes["derivative_filter",] = None if follows else lag
+        return changes
+
     def in_own_form(self, changes: dict[str, Any]) -> dict[str, Any]:
         """Changes of gains, restated in the form that the file uses."""
         own, other = (
@@ -211,7 +229,7 @@ class PidSettings(LoopSettings):
             law += TransferFunction([kd, 0], [self.filter_time(gains), 1])
         return law
 
-    def warnings(self, period: float) -> Iterator[tuple[str, str]]:
+    def warnings(self, period: float) -> Iterator[Doubt]:
         yield from super().warnings(period)
         kc, ti, td = self.gains.ideal()
         if self.bias is not None and self.gains.ki:
@@ -223,3 +241,8 @@ class PidSettings(LoopSettings):
         model = self.plant_model
         if model and model.is_stable and model.gain * (kc or self.gains.ki) < 0:
             yield "kc", "has the opposite sign of the model's gain, so the loop runs away"
+
+
+def pid_loops(blocks: Mapping[str, BlockSettings]) -> dict[str, PidSettings]:
+    """The blocks that tuning can work on."""
+    return {name: block for name, block in blocks.items() if isinstance(block, PidSettings)}

@@ -1,1 +1,0 @@
-"""The `multivariable_mpc` block."""

@@ -1,0 +1,1 @@
+"""The `pid` block, with its control law and its Smith predictors."""
