@@ -19,7 +19,7 @@ class DeviceError(Exception):
 
 
 class Offline(DeviceError):
-    """The device is known to be away, although the link stands: as if there were no connection."""
+    """The device is known to be away, although the link is up: as if there were no connection."""
 
 
 async def uncancelled(closing: Awaitable[object]) -> None:
@@ -61,6 +61,11 @@ class DeviceSettings(Settings):
     heartbeat: Text | None = None  # an address that gets a new count with every write
     watchdog: PositiveDuration | None = None  # how long the device waits before it goes safe
 
+    @property
+    def has_quirks(self) -> bool:
+        """Whether its emulator is to misbehave, so that `timeout` holds at any speed."""
+        return False
+
     def link(self) -> Hashable:
         """Equal for devices of one driver that share a socket or a bus. None shares nothing."""
         return None
@@ -97,8 +102,17 @@ class Driver(ABC, Generic[S]):
 
     Settings: ClassVar[type[DeviceSettings]] = DeviceSettings
     needs_every_write: ClassVar[bool] = False  # as when each one feeds the device's watchdog
+    emulator_class: ClassVar[str] = ""  # "module:Class", imported only for an emulation
+    follows_any_speed: ClassVar[bool] = False  # it only asks and is answered, and keeps no clock
+    user_groups: ClassVar[tuple[str, ...]] = ()  # that a service needs, beside "dialout"
     stopping = False  # set at a stop: end what is under way soon, since the safe values wait
     is_busy = False  # set it while the device asks for a refused write to be sent again later
+
+    def __init_subclass__(cls) -> None:
+        """An inherited emulator might leave a subclass a way to the hardware."""
+        super().__init_subclass__()
+        cls.emulator_class = vars(cls).get("emulator_class", "")
+        cls.follows_any_speed = vars(cls).get("follows_any_speed", False)
 
     def __init__(self, device: Device[S]) -> None:
         """Check the addresses (raise `tag.error(...)`). Touch nothing: `check` builds one too."""
@@ -123,6 +137,14 @@ class Driver(ABC, Generic[S]):
 
     def warnings(self) -> list[str]:
         """What `check` should tell the user about this device."""
+        return []
+
+    async def input_hints(self, index: int, raw: float) -> list[str]:
+        """What `probe` should suggest about this reading. It may read, and must not write."""
+        return []
+
+    async def device_hints(self, has_answered: bool) -> list[str]:
+        """The same about the device, after its inputs were read or a `DeviceError` came."""
         return []
 
     async def prepare(self) -> None:

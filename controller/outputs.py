@@ -69,7 +69,7 @@ class Output(TagComponent):
         self.unsent_for = self.unconfirmed_for = 0.0
         self.excluded: Sequence[Output] = ()  # those that may not be on together with it
         self._hold, self._period = settings.hold, period
-        self._patience = min(settings.hold, device_waits)
+        self._unsent_timeout = min(settings.hold, device_waits)
         self._scale = settings.to_raw if settings.raw_range else None
 
     def step(self, dt: float) -> None:
@@ -131,7 +131,7 @@ class Output(TagComponent):
         self.unsent_for = lasted(self.unsent_for, dt, self._period)
         if self.status & FORCED:
             self.status |= UNSENT
-        elif self.unsent_for > self._patience + 1e-9 or self.safe_only or not self.answered:
+        elif self.unsent_for > self._unsent_timeout + 1e-9 or self.safe_only or not self.answered:
             self.status = UNUSED | UNSENT | KEPT
         else:
             self.status = STUCK

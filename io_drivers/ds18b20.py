@@ -67,6 +67,8 @@ class Ds18b20(Driver[Ds18b20Settings]):
     """Reads all sensors at once, each in a thread."""
 
     Settings = Ds18b20Settings
+    emulator_class = "plant_emulator.devices.ds18b20:Ds18b20Emulator"
+    follows_any_speed = True
 
     def __init__(self, device: Device[Ds18b20Settings]) -> None:
         super().__init__(device)

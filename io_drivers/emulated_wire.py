@@ -51,4 +51,4 @@ class EmulatedWire:
         streams, self._streams = self._streams, None
         if streams:
             streams[1].transport.abort()
-            await asyncio.sleep(0)  # the socket closes in the loop's next turn
+            await asyncio.sleep(0)  # the socket closes in the next event-loop iteration

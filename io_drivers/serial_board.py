@@ -63,15 +63,15 @@ class SerialBoard(Driver[B]):
         await self._line.open(settings.baud)
         end = time.monotonic() + settings.reset_time + settings.timeout
         # Ever longer pauses: a steady stream of bytes keeps some boot loaders from ending.
-        patience = 0.2
-        while not await self.greet(min(time.monotonic() + patience, end)):
+        timeout = 0.2
+        while not await self.greet(min(time.monotonic() + timeout, end)):
             if time.monotonic() >= end:
                 heard = "only unreadable data" if self._line.received_at else "no answer"
                 raise DeviceError(
                     f"{heard} from {settings.port}. Check that the board runs {self.FIRMWARE} "
                     f"and that its baud rate is {settings.baud}"
                 )
-            patience = min(2 * patience, 1.2)
+            timeout = min(2 * timeout, 1.2)
 
     async def disconnect(self) -> None:
         line, self._line = self._line, None

@@ -47,6 +47,8 @@ class TcLab(SerialBoard[TcLabSettings]):
     """Sends one text command at a time. An odd reply ends the connection: nothing numbers them."""
 
     Settings = TcLabSettings
+    emulator_class = "plant_emulator.devices.tclab:TcLabEmulator"
+    follows_any_speed = True
     FIRMWARE = "the TCLab firmware"
 
     def __init__(self, device: Device[TcLabSettings]) -> None:

@@ -1,1 +1,1 @@
-"""Plants, and the faces that make a plant look like a device."""
+"""Plants, and the device emulators that make a plant look like a device."""

@@ -1,4 +1,4 @@
-"""Advances the plants on the clock, and gives the faces their terminals."""
+"""Advances the plants on the clock, and gives the device emulators their terminals."""
 
 import logging
 import math
@@ -107,7 +107,7 @@ class Emulator:
         self.on_write()
 
     def _caught_up(self) -> bool:
-        """A face cannot report a plant's failure, so that waits for the next `catch_up`."""
+        """A device emulator cannot report a plant's failure, so the next `catch_up` does."""
         try:
             self.catch_up()
         except (BadInput, Failure) as failure:

@@ -1,4 +1,4 @@
-"""Closes a loop through a Modbus device with seeded bad habits, alone and in pairs.
+"""Closes a loop through a Modbus device with seeded quirks, alone and in pairs.
 
 python -m scripts.modbus_draws [COUNT [FIRST_SEED]]
 """

@@ -14,8 +14,6 @@ from serial.tools.list_ports import comports
 from controller.driver import Device, DeviceError, Driver, Tag
 from controller.tags import InputSettings
 from io_drivers import DRIVERS
-from io_drivers.modbus.hints import connect_delay_hints, hints_for, link_hints
-from io_drivers.modbus.unit import ModbusUnit
 
 
 @dataclass
@@ -65,12 +63,12 @@ def serial_ports() -> list[Port]:
 
 
 async def probe(links: Sequence[Sequence[Device[Any]]]) -> list[DeviceReport]:
-    """Devices on one link take turns, so that a round trip includes no waiting."""
+    """Devices on one link are read one by one, so that a round trip includes no waiting."""
 
-    async def in_turn(devices: Sequence[Device[Any]]) -> list[DeviceReport]:
+    async def one_by_one(devices: Sequence[Device[Any]]) -> list[DeviceReport]:
         return [await _probe(DRIVERS[device.settings.driver](device)) for device in devices]
 
-    reports = [report for link in await asyncio.gather(*map(in_turn, links)) for report in link]
+    reports = [report for link in await asyncio.gather(*map(one_by_one, links)) for report in link]
     _compensate(reports, {t.name: t for link in links for device in link for t in device.inputs})
     return reports
 
@@ -102,15 +100,14 @@ async def _probe(driver: Driver[Any]) -> DeviceReport:
                 _judged(tag, raw, report, driver.problems.get(tag.name, ""))
                 for tag, raw in zip(device.inputs, raws, strict=True)
             ]
-        if isinstance(driver, ModbusUnit):
-            for reading, place in zip(report.readings, driver.inputs, strict=True):
-                reading.hints = await hints_for(driver, place, reading.raw)
-            report.hints = await link_hints(driver)
+        for index, reading in enumerate(report.readings):
+            reading.hints = await driver.input_hints(index, reading.raw)
+        report.hints = await driver.device_hints(has_answered=True)
     except Exception as error:  # a plug-in's bug should not hide the other devices
         report.error = str(error) if isinstance(error, DeviceError | OSError) else repr(error)
         report.readings = [_judged(tag, math.nan, report, "") for tag in device.inputs]
-        if isinstance(driver, ModbusUnit) and isinstance(error, DeviceError):
-            report.hints = await connect_delay_hints(driver)
+        if isinstance(error, DeviceError):
+            report.hints = await driver.device_hints(has_answered=False)
     finally:
         await driver.disconnect()
         await driver.release()

@@ -25,11 +25,11 @@ _NEED_LINUX = {
 }
 _NEED_POSIX = {
     "test_secrets_are_for_their_owner_only_and_no_password_is_stored": "file modes",
-    "test_each_habit_alone_and_some_pairs": "a pseudo-terminal",
-    "test_the_face_survives_noise*": "a pseudo-terminal",
+    "test_each_quirk_alone_and_some_pairs": "a pseudo-terminal",
+    "test_the_emulator_survives_noise*": "a pseudo-terminal",
     "test_a_port_that_is_missing_busy_or_no_port_is_explained*": "a pseudo-terminal",
-    "test_the_firmata_face_streams_reports_for_clients_that_do_not_poll": "a pseudo-terminal",
-    "test_the_tclab_package_drives_the_tclab_face": "a pseudo-terminal",
+    "test_the_firmata_emulator_streams_reports_for_clients_that_do_not_poll": "a pseudo-terminal",
+    "test_the_tclab_package_drives_the_tclab_emulator": "a pseudo-terminal",
     "test_an_ascii_bus_answers_pymodbus_and_echoes_if_told_to": "a pseudo-terminal",
     "test_a_deleted_history_raises_the_alarm_and_is_begun_anew[[]rm]": "to delete an open file",
     "test_a_trip_outlives_the_deletion_of_the_state_folder_in_mid_run": "to delete an open file",

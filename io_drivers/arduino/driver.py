@@ -29,6 +29,7 @@ class Arduino(SerialBoard[ArduinoSettings]):
     """A write carries the outputs, and its reply the readings for the next scan."""
 
     Settings = ArduinoSettings
+    emulator_class = "plant_emulator.devices.arduino:ArduinoEmulator"
     FIRMWARE = "the softloop_io sketch"
     needs_every_write = True  # each feeds the board's watchdog
 

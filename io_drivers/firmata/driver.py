@@ -37,6 +37,7 @@ class Firmata(SerialBoard[FirmataSettings]):
     """Asks for each reading, so that a constant value can be told from a dead board."""
 
     Settings = FirmataSettings
+    emulator_class = "plant_emulator.devices.firmata:FirmataEmulator"
     FIRMWARE = "StandardFirmata"
 
     def __init__(self, device: Device[FirmataSettings]) -> None:

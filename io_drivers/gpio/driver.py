@@ -48,6 +48,9 @@ class Gpio(Driver[GpioSettings]):
     """Calls the header in a thread of its own, since some back ends block."""
 
     Settings = GpioSettings
+    emulator_class = "plant_emulator.devices.gpio:GpioEmulator"
+    follows_any_speed = True
+    user_groups = ("gpio",)
 
     def __init__(self, device: Device[GpioSettings]) -> None:
         super().__init__(device)
@@ -119,10 +122,10 @@ class Gpio(Driver[GpioSettings]):
             self._thread.shutdown(wait=False)
             self._thread = None
 
-    async def _in_thread(self, work: Callable[[], T], patience: float = 0.0) -> T:
+    async def _in_thread(self, work: Callable[[], T], extra_time: float = 0.0) -> T:
         self._thread = self._thread or ThreadPoolExecutor(1, "gpio")
         try:
-            async with asyncio.timeout(self.settings.timeout + patience):
+            async with asyncio.timeout(self.settings.timeout + extra_time):
                 return await asyncio.wrap_future(self._thread.submit(work))
         except TimeoutError:
             raise DeviceError("the pins do not answer") from None

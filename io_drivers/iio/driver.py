@@ -35,6 +35,9 @@ class Iio(Driver[IioSettings]):
     """Writes have a thread of their own, so that a read that hangs cannot hold back a safe one."""
 
     Settings = IioSettings
+    emulator_class = "plant_emulator.devices.iio:IioEmulator"
+    follows_any_speed = True
+    user_groups = ("gpio",)
 
     def __init__(self, device: Device[IioSettings]) -> None:
         super().__init__(device)

@@ -38,4 +38,6 @@ class ModbusAscii(ModbusRtu):
     """A unit on an RS-485 or RS-232 line, which may have 7 data bits."""
 
     Settings = ModbusSerialSettings
+    emulator_class = "plant_emulator.devices.modbus:ModbusAsciiEmulator"
+    follows_any_speed = True
     framing = ASCII

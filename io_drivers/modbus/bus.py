@@ -10,8 +10,8 @@ from pymodbus.framer import FramerRTU
 
 from controller.driver import DeviceError
 from io_drivers.modbus.messages import EXCEPTION_FLAG, Request, read_request
-from io_drivers.modbus.owed import Owed
-from io_drivers.modbus.pace import NoAnswer, Pace
+from io_drivers.modbus.pending import PendingRequests
+from io_drivers.modbus.timing import NoAnswer, UnitTiming
 from io_drivers.serial_line import SerialLine
 
 _BITS_PER_CHARACTER = 11
@@ -69,8 +69,8 @@ class UnitState:
 
     def __init__(self) -> None:
         self.lock = asyncio.Lock()
-        self.pace = Pace()
-        self.owed = Owed()
+        self.timing = UnitTiming()
+        self.pending = PendingRequests()
         self.markers_missed = 0
         self.has_answered = False  # since the port was opened
 
@@ -87,7 +87,7 @@ class Bus:
         self.openings = 0
         self.echoes: bool | None = wiring.echo or None
         self._line: SerialLine | None = None
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._sent_at = 0.0
         self._frame_gap = max(3.5 * _BITS_PER_CHARACTER / wiring.baud, 0.00175)
 
@@ -99,7 +99,7 @@ class Bus:
     async def join(self, user: object, connect_delay: float) -> None:
         """Open the port, unless it is open and works."""
         self.users[user] = connect_delay
-        async with self._turn:
+        async with self._lock:
             if self._line is None or self._line.failure:
                 await self._close()
                 wiring, self._line = self.wiring, SerialLine(self.wiring.port)
@@ -119,12 +119,12 @@ class Bus:
     async def leave(self, user: object) -> None:
         self.users.pop(user, None)
         if not self.users:
-            async with self._turn:
+            async with self._lock:
                 await self._close()
 
     async def ask(self, unit_id: int, request: Request, timeout: float, gap: float) -> bytes:
         """The reply to a request that is sent after `gap` seconds of silence."""
-        async with self._turn:
+        async with self._lock:
             if (line := self._line) is None:
                 raise DeviceError(f"{self.wiring.port} is not open")
             pause = await self._silence(line, gap, timeout)
@@ -197,7 +197,7 @@ class Bus:
         read = read_request(request.table, request.start, 1)
         if not await self._ask(line, unit_id, read, timeout):
             if unit := self.units.get(unit_id):
-                unit.owed.add(read)
+                unit.pending.add(read)
             if not line.received:
                 self.echoes = False
 

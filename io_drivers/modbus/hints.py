@@ -2,19 +2,19 @@
 
 import asyncio
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from controller.driver import DeviceError
 from controller.tags import InputSettings
 from io_drivers.modbus.fields import Address, Field
 from io_drivers.modbus.messages import Refusal, read_request
-from io_drivers.modbus.rtu import ModbusRtu
-from io_drivers.modbus.unit import ModbusUnit
+
+if TYPE_CHECKING:
+    from io_drivers.modbus.unit import ModbusUnit
 
 # Floats with their bytes in the wrong order are nearly always beyond these.
 _TINY, _HUGE = 1e-6, 1e9
 _USUAL_CODES = (32767, -32768)
-_HASTY_READS = 6
 _CONNECT_DELAY = 2.0
 _SIBLING_TABLES = {"input": "holding", "holding": "input", "coil": "discrete", "discrete": "coil"}
 _SIBLING_TYPES = {"uint16": "int16", "uint32": "int32", "int16": "uint16", "int32": "uint32"}
@@ -32,27 +32,26 @@ def is_believable(field: Field, raw: float) -> bool:
     return low <= settings.to_value(raw) <= high and not odd_float
 
 
-async def link_hints(unit: ModbusUnit[Any]) -> list[str]:
-    """The keys that a connected unit's habits call for."""
+async def link_hints(unit: "ModbusUnit[Any]") -> list[str]:
+    """The keys that a connected unit's quirks call for."""
     if not (fields := unit.inputs or unit.outputs):
         return []
     first, settings = fields[0], unit.settings
     request = read_request(first.table, first.start, first.end - first.start)
-    # A serial unit shows its need of a pause only when it is asked back to back.
-    for attempt in range(_HASTY_READS if isinstance(unit, ModbusRtu) else not unit.inputs):
+    for attempt in range(unit.probing_reads or not unit.inputs):
         try:
             await unit.exchange(request)
         except DeviceError as error:
             if not (attempt or unit.inputs):
                 return [f"a read of {first.address} failed: {error}"]
-    if (gap := unit.pace.learnt_gap) > settings.request_gap:
+    if (gap := unit.timing.learnt_gap) > settings.request_gap:
         return [f'it misses requests that follow closely. Set request_gap = "{1000 * gap:g}ms"']
     return []
 
 
-async def connect_delay_hints(unit: ModbusUnit[Any]) -> list[str]:
+async def connect_delay_hints(unit: "ModbusUnit[Any]") -> list[str]:
     """For a unit that gave no answer: whether it does once the link has been open for a while."""
-    if unit.settings.connect_delay or not unit.inputs or not unit.pace.failures:
+    if unit.settings.connect_delay or not unit.inputs or not unit.timing.failures:
         return []
     try:
         await unit.disconnect()
@@ -64,7 +63,7 @@ async def connect_delay_hints(unit: ModbusUnit[Any]) -> list[str]:
     return [f'it answers after a wait. Set connect_delay = "{_CONNECT_DELAY:g}s"']
 
 
-async def hints_for(unit: ModbusUnit[Any], field: Field, raw: float) -> list[str]:
+async def hints_for(unit: "ModbusUnit[Any]", field: Field, raw: float) -> list[str]:
     """The changes to this input's keys that would give a believable reading."""
     if is_believable(field, raw) or _is_code(field, raw):
         return []

@@ -12,14 +12,14 @@ from controller.errors import SettingsError
 from controller.settings import PositiveDuration, Switch, Whole
 from io_drivers.modbus.bus import RTU, Bus, Framing, UnitState, Wiring
 from io_drivers.modbus.messages import Request, exception_in
-from io_drivers.modbus.owed import marker_for
-from io_drivers.modbus.pace import NoAnswer
+from io_drivers.modbus.pending import marker_for
 from io_drivers.modbus.settings import ModbusSettings
+from io_drivers.modbus.timing import NoAnswer
 from io_drivers.modbus.unit import ModbusUnit
 from io_drivers.serial_line import Baud, SerialSettings
 
 # A dead unit rests for up to this many timeouts between tries: a twentieth of the bus time.
-_LONGEST_REST = 19
+_LONGEST_BACKOFF = 19
 
 
 class ModbusSerialSettings(SerialSettings, ModbusSettings):
@@ -37,8 +37,8 @@ class ModbusSerialSettings(SerialSettings, ModbusSettings):
         return Wiring(self.port, self.baud, self.parity, self.stop_bits, self.data_bits, self.echo)
 
     @model_validator(mode="after")
-    def _check_habits(self) -> Self:
-        self.refuse_habits("a serial line", "connect_delay", "idle_timeout", "max_connections")
+    def _check_quirks(self) -> Self:
+        self.refuse_quirks("a serial line", "connect_delay", "idle_timeout", "max_connections")
         return self
 
 
@@ -56,6 +56,9 @@ class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
     """A unit on an RS-485 or RS-232 line."""
 
     Settings: ClassVar[type[ModbusSerialSettings]] = ModbusRtuSettings
+    emulator_class = "plant_emulator.devices.modbus:ModbusRtuEmulator"
+    follows_any_speed = True
+    probing_reads = 6  # a serial unit shows its need of a gap only when asked back to back
     framing: ClassVar[Framing] = RTU
     _bus: Bus | None = None
     _unit: UnitState
@@ -78,9 +81,9 @@ class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
     async def connect(self) -> None:
         self._bus = bus = self._bus or Bus.at(self.settings.wiring, self.framing)
         self._unit = bus.units.setdefault(self.settings.unit_id, UnitState())
-        self.pace = self._unit.pace
+        self.timing = self._unit.timing
         if bus.users.keys() - {self}:
-            self.pace.check_rested(self.settings.timeout, _LONGEST_REST, self.stopping)
+            self.timing.check_backoff(self.settings.timeout, _LONGEST_BACKOFF, self.stopping)
         await bus.join(self, self.settings.connect_delay)
 
     async def disconnect(self) -> None:
@@ -97,10 +100,10 @@ class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
                 try:
                     reply = await self._attempt(bus, request)
                 except NoAnswer as error:
-                    hasty = self.pace.missed(request.pdu, error.pause)
+                    hasty = self.timing.missed(request.pdu, error.pause)
                     retries -= missed or not hasty  # our own haste is not the unit's failure
-                    if retries < 0 or self.pace.failures or self.stopping != was_stopping:
-                        raise self.pace.give_up(error) from None
+                    if retries < 0 or self.timing.failures or self.stopping != was_stopping:
+                        raise self.timing.give_up(error) from None
                     missed = self.may_have_restarted = True
                 except DeviceError as error:  # a serial server may close an idle connection
                     if not may_reopen or self.stopping != was_stopping:
@@ -108,7 +111,7 @@ class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
                     may_reopen = False
                     await self._reopen(bus, error)
                 else:
-                    self.pace.completed(request.pdu)
+                    self.timing.completed(request.pdu)
                     return reply
 
     async def _reopen(self, bus: Bus, loss: DeviceError) -> None:
@@ -122,7 +125,7 @@ class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
         if not request.is_read:
             if self.stopping and not (self._unit.has_answered or request.passes_for_its_reply):
                 # A process that has just died may have left a write with another value.
-                self._unit.owed.add(request._replace(pdu=request.pdu[:5] + b"\0"))
+                self._unit.pending.add(request._replace(pdu=request.pdu[:5] + b"\0"))
             reply, is_certain = await self._ask_bus(bus, request)
             if is_certain or exception_in(reply) is not None:
                 return reply
@@ -136,21 +139,21 @@ class ModbusRtu(ModbusUnit[ModbusSerialSettings]):
         Some devices ignore a read that they dislike, so now and then settle for a pause.
         """
         unit = self._unit
-        while unit.owed.could_answer(request):
+        while unit.pending.could_answer(request):
             unit.markers_missed += 1
             if unit.markers_missed % 4:
                 await self._ask_bus(bus, marker_for(request))
             else:
                 await self._ask_bus(bus, request)
                 await asyncio.sleep(2 * self.settings.timeout)
-                unit.owed.forget()
+                unit.pending.forget()
             unit.markers_missed = 0
 
     async def _ask_bus(self, bus: Bus, request: Request) -> tuple[bytes, bool]:
         """A reply that fits, and whether it is certain to hold for this request."""
         unit, settings = self._unit, self.settings
-        unit.owed.add(request)
+        unit.pending.add(request)
         reply = await bus.ask(settings.unit_id, request, settings.timeout, self.gap)
         unit.has_answered = True
-        unit.pace.answered()
-        return reply, unit.owed.settle(request, reply)
+        unit.timing.answered()
+        return reply, unit.pending.settle(request, reply)

@@ -113,7 +113,10 @@ class Search:
             await line.open(wiring.baud, wiring.parity, wiring.stop_bits, wiring.data_bits)
             for unit_id in step.unit_ids:
                 line.send(framing.frame(unit_id, _REQUEST.pdu))
-                unanswered = [*unanswered[-_USUAL_IDS:], unit_id]  # a slow one answers turns later
+                unanswered = [
+                    *unanswered[-_USUAL_IDS:],
+                    unit_id,
+                ]  # a slow one answers requests later
                 deadline = time.monotonic() + wait
                 while unit_id in unanswered and await line.wait(deadline):
                     heard = bytes(line.received)

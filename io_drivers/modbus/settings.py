@@ -14,7 +14,7 @@ from io_drivers.modbus.fields import Field, parse_address
 Count = Annotated[Whole, pydantic.Field(ge=1)]
 
 
-class Habits(Settings):
+class Quirks(Settings):
     """How the emulator plays this device. A driver never reads them."""
 
     reply_delay: Annotated[Duration, pydantic.Field(le=60)] = 0.0
@@ -39,12 +39,20 @@ class ModbusSettings(DeviceSettings):
     write_function: Literal["auto", "single", "multiple"] = "auto"
     request_gap: Annotated[Duration, pydantic.Field(le=2)] = 0.0
     connect_delay: Annotated[Duration, pydantic.Field(le=5)] = 0.0
-    habits: Habits | None = None
+    quirks: Quirks | None = None
+    habits: Quirks | None = None  # the earlier name of `quirks`
 
-    def refuse_habits(self, link: str, *keys: str) -> None:
+    @property
+    def has_quirks(self) -> bool:
+        return bool(self.quirks or self.habits)
+
+    def refuse_quirks(self, link: str, *keys: str) -> None:
+        if self.quirks and self.habits:
+            raise SettingsError(("habits",), 'this is the earlier name of "quirks". Keep only one')
         for key in keys:
-            if self.habits and key in self.habits.model_fields_set:
-                raise SettingsError(("habits", key), f"{link} does not have this habit")
+            if (given := self.quirks or self.habits) and key in given.model_fields_set:
+                table = "quirks" if self.quirks else "habits"
+                raise SettingsError((table, key), f"{link} does not have this quirk")
 
     def complete(self, tag: TagSettings, section: Section) -> dict[str, object]:
         try:

@@ -8,12 +8,12 @@ from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
 from controller.driver import Device, DeviceError, Driver
-from io_drivers.modbus import messages
+from io_drivers.modbus import hints, messages
 from io_drivers.modbus.batches import Batch, plan_reads, plan_writes
 from io_drivers.modbus.fields import WRITABLE_TABLES, check_overlaps
 from io_drivers.modbus.messages import ACCEPTED, BUSY, ILLEGAL_FUNCTION, Refusal, Request
-from io_drivers.modbus.pace import Pace
 from io_drivers.modbus.settings import ModbusSettings, fields_by_unit
+from io_drivers.modbus.timing import UnitTiming
 from io_drivers.raw_numbers import check_safe_fits, clamping_warnings
 
 # After these, a smaller request may succeed.
@@ -28,6 +28,8 @@ M = TypeVar("M", bound=ModbusSettings)
 
 class ModbusUnit(Driver[M]):
     """Reads and writes in batches, and learns which batches and functions the device refuses."""
+
+    probing_reads = 0
 
     def __init__(self, device: Device[M]) -> None:
         super().__init__(device)
@@ -47,7 +49,9 @@ class ModbusUnit(Driver[M]):
         self._answers_reads: bool | None = None
         self._asks_again_until = 0.0
         self._openings_seen = self._reopenings = 0
-        self.pace = Pace()  # `connect` puts the unit's own here, which two devices may share
+        self.timing = (
+            UnitTiming()
+        )  # `connect` puts the unit's own here, which two devices may share
         self.may_have_restarted = False  # a request had to be repeated
 
     @classmethod
@@ -64,6 +68,12 @@ class ModbusUnit(Driver[M]):
             )
         return found
 
+    async def input_hints(self, index: int, raw: float) -> list[str]:
+        return await hints.hints_for(self, self.inputs[index], raw)
+
+    async def device_hints(self, has_answered: bool) -> list[str]:
+        return await (hints.link_hints if has_answered else hints.connect_delay_hints)(self)
+
     @abstractmethod
     async def exchange(self, request: Request) -> bytes:
         """The PDU that answers this request, or `DeviceError`."""
@@ -75,7 +85,7 @@ class ModbusUnit(Driver[M]):
 
     @property
     def gap(self) -> float:
-        return max(self.settings.request_gap, self.pace.gap)
+        return max(self.settings.request_gap, self.timing.gap)
 
     async def read(self) -> Sequence[float]:
         self._begin()

@@ -9,7 +9,7 @@ from typing import Any
 from controller.driver import Device, DeviceError, Driver, Offline
 from io_drivers.mqtt.actuator import Actuator
 from io_drivers.mqtt.addresses import Source, command_of, content_of, source_of
-from io_drivers.mqtt.session import Message, Session
+from io_drivers.mqtt.session import BrokerSession, Message
 from io_drivers.mqtt.settings import MqttDeviceSettings
 from io_drivers.pins import no_watchdog_warning, refuse_watchdog
 
@@ -20,6 +20,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
     """A retained message is no reading, since its age is unknown. It is an output's last report."""
 
     Settings = MqttDeviceSettings
+    emulator_class = "plant_emulator.devices.mqtt:MqttEmulator"
 
     def __init__(self, device: Device[MqttDeviceSettings]) -> None:
         super().__init__(device)
@@ -30,7 +31,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
         for name, source in self._sources.items():
             self._readers.setdefault(source.topic, []).append((name, source))
         self._latest: dict[str, tuple[float, float]] = {}
-        self._session: Session | None = None
+        self._session: BrokerSession | None = None
         self._refused_topics: list[str] = []
         self._is_offline = False
         self._has_waited = False  # for the first values
@@ -64,7 +65,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
         ]
 
     async def connect(self) -> None:
-        self._session = session = Session(self.settings, self.settings.timeout, self._receive)
+        self._session = session = BrokerSession(self.settings, self.settings.timeout, self._receive)
         self._is_offline = False
         for actuator in self._actuators:
             actuator.sent_at = -math.inf  # so that its command is due
@@ -128,7 +129,7 @@ class Mqtt(Driver[MqttDeviceSettings]):
             self._session = None
 
     @property
-    def _link(self) -> Session:
+    def _link(self) -> BrokerSession:
         if self._session is None:
             raise DeviceError("not connected to the broker")
         return self._session

@@ -46,7 +46,7 @@ class Message(NamedTuple):
     arrived: float  # on the monotonic clock
 
 
-class Session:
+class BrokerSession:
     """paho works in a thread, since not every event loop can watch a socket for it.
 
     `receive` and all methods run in the event loop. Those that wait raise `DeviceError`.

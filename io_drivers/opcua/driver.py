@@ -15,7 +15,7 @@ from controller.system_calls import apart_from_terminal
 from io_drivers.opcua.addresses import meanings
 from io_drivers.opcua.settings import OpcUaSettings
 
-_START_PATIENCE = 60.0  # importing asyncua on a busy Pi
+_START_TIMEOUT = 60.0  # importing asyncua on a busy Pi
 _LONGEST_LINE = 2**24
 
 
@@ -27,6 +27,7 @@ class OpcUa(Driver[OpcUaSettings]):
     """The worker ends when its standard input does, so it never outlives this process."""
 
     Settings = OpcUaSettings
+    emulator_class = "plant_emulator.devices.opcua:OpcUaEmulator"
 
     def __init__(self, device: Device[OpcUaSettings]) -> None:
         super().__init__(device)
@@ -71,7 +72,7 @@ class OpcUa(Driver[OpcUaSettings]):
         if settings.password_env and (password := os.environ.get(settings.password_env)) is None:
             raise DeviceError(f"the environment variable {settings.password_env} is not set")
         await self._start_worker()
-        await self._call("connect", password, patience=20 * settings.timeout)
+        await self._call("connect", password, extra_time=20 * settings.timeout)
 
     async def read(self) -> Sequence[float]:
         values: list[float] = await self._call_in_session("read")
@@ -121,7 +122,7 @@ class OpcUa(Driver[OpcUaSettings]):
             "outputs": {tag.name: tag.settings.address for tag in device.outputs},
             "period": max(device.period, self.settings.poll_period or 0.0),
         }
-        await self._call("prepare", job, patience=_START_PATIENCE)
+        await self._call("prepare", job, extra_time=_START_TIMEOUT)
 
     async def _call_in_session(self, method: str, *arguments: object) -> Any:
         """A server that restarted between two polls costs no reading and no write."""
@@ -131,7 +132,7 @@ class OpcUa(Driver[OpcUaSettings]):
             await self.connect()
         return await self._call(method, *arguments)
 
-    async def _call(self, method: str, *arguments: object, patience: float = 0.0) -> Any:
+    async def _call(self, method: str, *arguments: object, extra_time: float = 0.0) -> Any:
         worker = self._worker
         if not (worker and worker.stdin and worker.stdout) or worker.returncode is not None:
             raise DeviceError("the OPC UA worker process has ended")
@@ -139,7 +140,7 @@ class OpcUa(Driver[OpcUaSettings]):
         worker.stdin.write(json.dumps([self._calls, method, arguments]).encode() + b"\n")
         try:
             # The worker keeps the timeouts. This one is for a worker that hangs.
-            async with asyncio.timeout(patience + 3 * self.settings.timeout + 2):
+            async with asyncio.timeout(extra_time + 3 * self.settings.timeout + 2):
                 reply = json.loads(await worker.stdout.readline())
                 while reply["call"] != self._calls:  # to a call that was cancelled
                     reply = json.loads(await worker.stdout.readline())

@@ -37,7 +37,7 @@ def was_cut_off(error: Exception) -> bool:
     return isinstance(error, ConnectionError)
 
 
-class Session:
+class ClientSession:
     """Reconnecting is left to the scan, so that asyncua never repeats an old write."""
 
     def __init__(self) -> None:

@@ -37,10 +37,13 @@ async def _serve() -> None:
     calls: asyncio.Queue[bytes] = asyncio.Queue()
     loop = asyncio.get_running_loop()
     threading.Thread(target=_read_calls, args=(_take_input(), loop, calls), daemon=True).start()
-    from io_drivers.opcua.session import Session, was_cut_off  # slow; the parent may die meanwhile
+    from io_drivers.opcua.session import (  # slow; the parent may die meanwhile
+        ClientSession,
+        was_cut_off,
+    )
 
     gc.freeze()
-    session = Session()
+    session = ClientSession()
     while line := await calls.get():
         number, method, arguments = json.loads(line)
         reply: dict[str, Any] = {"call": number, "problems": session.problems}

@@ -12,7 +12,7 @@ from io_drivers.text.settings import TextSettings
 Test = Callable[[str], object]
 """True for a line that could be the answer."""
 
-_LEAST_PATIENCE = 0.25  # for a line that may or may not come
+_SHORTEST_TIMEOUT = 0.25  # for a line that may or may not come
 _MOST_ROUNDS = 4
 _LINES_KEPT = 200
 
@@ -48,7 +48,7 @@ class Dialogue:
 
     async def open(self) -> None:
         self._lines, self._answered = Lines(self._settings, self._hear), None
-        self._is_proven = False  # a serial server passes on what the last connection was owed
+        self._is_proven = False  # a serial server passes on replies to the last connection
         await self._lines.open()
 
     async def close(self) -> None:
@@ -58,7 +58,7 @@ class Dialogue:
 
     async def send(self, *commands: str) -> None:
         for command in commands:
-            await self.lines.take_turn()
+            await self.lines.wait_to_send()
             self._heard.clear()
             self._sent_at, self._answered = time.monotonic(), None
             self.lines.send(command)
@@ -100,7 +100,7 @@ class Dialogue:
         return self._is_proven
 
     async def get_in_step(self, requests: Sequence[str], test: Test) -> None:
-        """A device answers in order: once it has answered this and gone quiet, nothing is owed."""
+        """A device answers in order: once it has answered this and gone quiet, none is pending."""
         await self.send(*requests)
         if not await self._until(lambda: self._heard):
             raise self.silence(requests[-1])
@@ -130,7 +130,7 @@ class Dialogue:
         return await self.lines.until(condition, self._settings.timeout)
 
     async def _linger(self) -> None:
-        await self.pause(min(self._settings.timeout, max(_LEAST_PATIENCE, 3 * self._slowest)))
+        await self.pause(min(self._settings.timeout, max(_SHORTEST_TIMEOUT, 3 * self._slowest)))
 
     def _note_spare(self) -> None:
         self.is_in_step = False

@@ -27,6 +27,7 @@ class TextDevice(Driver[TextSettings]):
     """Keeps the latest value of each input with its time, and gives out none that is too old."""
 
     Settings = TextSettings
+    emulator_class = "plant_emulator.devices.text:TextEmulator"
 
     def __init__(self, device: Device[TextSettings]) -> None:
         super().__init__(device)
@@ -89,7 +90,7 @@ class TextDevice(Driver[TextSettings]):
         dialogue = self._dialogue
         if all(command.is_answered for command in self._commands):
             return
-        await dialogue.lines.take_turn()  # closing the port would drop what has not left
+        await dialogue.lines.wait_to_send()  # closing the port would drop what has not left
         sent_at = time.monotonic()
         if self._is_stream and self._sources:
             if not await dialogue.lines.until(lambda: self._newest() > sent_at, self._longest_age):
@@ -163,9 +164,9 @@ class TextDevice(Driver[TextSettings]):
         dialogue = self._dialogue
         dialogue.lines.check()
         # Just after connecting, wait for every label: `probe` reads only once.
-        patience = self._connected_at + self.settings.timeout - time.monotonic()
-        if patience > 0:
-            await dialogue.lines.until(lambda: len(self._latest) == len(self._sources), patience)
+        timeout = self._connected_at + self.settings.timeout - time.monotonic()
+        if timeout > 0:
+            await dialogue.lines.until(lambda: len(self._latest) == len(self._sources), timeout)
         if time.monotonic() - max(dialogue.heard_at, self._connected_at) > self._longest_age:
             hint = "baud and line_end" if dialogue.lines.heard_bytes else "baud and reset_time"
             raise DeviceError(

@@ -101,7 +101,7 @@ class Lines:
         finally:  # a stop may cancel the wait
             await self._link.close()
 
-    async def take_turn(self) -> None:
+    async def wait_to_send(self) -> None:
         """Wait until the last command has left, and for the gap after it."""
         await asyncio.sleep(max(0.0, self._free_at - time.monotonic()))
         self.check()
@@ -119,10 +119,10 @@ class Lines:
         on_the_wire = 0.0 if settings.is_tcp else len(data) * _BITS_PER_BYTE / settings.baud
         self._free_at = time.monotonic() + on_the_wire + settings.request_gap
 
-    async def until(self, condition: Callable[[], object], patience: float) -> bool:
+    async def until(self, condition: Callable[[], object], timeout: float) -> bool:
         """Wait for a condition that the arrival of a line can make true."""
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 while not condition():
                     self.check()
                     self._arrival.clear()

@@ -19,8 +19,8 @@ def run(args: argparse.Namespace) -> int:
     import sys
 
     from softloop.formatting import LineFormatter
+    from softloop.runtime.fail_safe import is_controlled, write_fail_safe
     from softloop.runtime.logs import route_logs
-    from softloop.runtime.rescue import is_controlled, rescue
     from softloop.storage.folder import StateFolder
 
     handler = logging.StreamHandler(sys.stdout)
@@ -34,5 +34,5 @@ def run(args: argparse.Namespace) -> int:
                 "or add --force"
             )
         logging.getLogger(__name__).warning("a controller is running, and may write over these")
-    rescue(args.file, folder)
+    write_fail_safe(args.file, folder)
     return 0

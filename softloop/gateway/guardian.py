@@ -8,8 +8,8 @@ from softloop.gateway.audit import Audit
 from softloop.gateway.feed import Feed
 from softloop.gateway.hub import Hub
 from softloop.runtime.child import Parent
+from softloop.runtime.fail_safe import write_safe
 from softloop.runtime.presence import end_process
-from softloop.runtime.rescue import write_safe
 from softloop.runtime.tasks import until_beat
 from softloop.storage.last_run import LastRun
 

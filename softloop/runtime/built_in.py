@@ -1,21 +1,19 @@
 """A file's devices as an emulation has them. No run on hardware comes here."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import count
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from controller.driver import Device, DeviceSettings
+from controller.driver import DeviceSettings
 from controller.tags import TagSettings
 from io_drivers import DRIVERS
+from io_drivers.modbus.stand_in import stand_in
 from softloop.config.model import Config
 from softloop.config.tables import device_with_tags
 from softloop.runtime.messages import Redirects
 
-# These only ask and are answered. The others sample, stream or buffer by the real clock.
-_FOLLOW_ANY_SPEED = ("modbus_tcp", "modbus_rtu", "modbus_ascii", "tclab", "gpio", "ds18b20", "iio")
-_PATIENT_TIMEOUT = 5.0  # the plant's time stands still while a slow machine answers
-_REGISTERS = 4  # of a float64
+_LEAST_TIMEOUT = 5.0  # the plant's time is frozen while a slow machine answers
 
 T = TypeVar("T", bound=TagSettings)
 
@@ -28,16 +26,17 @@ def as_emulated(config: Config, redirects: Redirects, speed: float | None) -> Co
     config = replace(config, inputs=_on(name, config.inputs), outputs=_on(name, config.outputs))
     wanted = {each: config.devices[each].settings for each in _replaced(config) if speed}
     if any(tag.device == name for tag in (*config.inputs.values(), *config.outputs.values())):
-        wanted[name] = DeviceSettings(driver="modbus_tcp")
-    places = count(0, _REGISTERS)
-    made = {each: _built_in(each, like, config, places) for each, like in wanted.items()}
-    config = replace(config, devices={**config.devices, **made}).redirected(redirects)
-    devices = {}
-    for each, device in config.devices.items():
-        keys: dict[str, object] = {"port": 0} if each in made and each not in redirects else {}
-        if speed and not getattr(device.settings, "habits", None):
-            keys["timeout"] = max(device.settings.timeout, _PATIENT_TIMEOUT)
-        devices[each] = replace(device, settings=device.settings.model_copy(update=keys))
+        wanted[name] = DeviceSettings(driver="")
+    own = {each: keys for each, keys in redirects.items() if each not in wanted}
+    devices, places = dict(config.redirected(own).devices), count()
+    for each, like in wanted.items():
+        inputs, outputs = _of(each, config.inputs), _of(each, config.outputs)
+        parts = stand_in(like, inputs, outputs, places, redirects.get(each))
+        devices[each] = device_with_tags(each, *parts, config.period)
+    for each, device in devices.items():
+        if speed and not device.settings.has_quirks:
+            keys = {"timeout": max(device.settings.timeout, _LEAST_TIMEOUT)}
+            devices[each] = replace(device, settings=device.settings.model_copy(update=keys))
     return replace(config, devices=devices)
 
 
@@ -49,30 +48,13 @@ def notes_on_speed(config: Config) -> list[str]:
 
 
 def _replaced(config: Config) -> list[str]:
-    return [n for n, d in config.devices.items() if d.settings.driver not in _FOLLOW_ANY_SPEED]
+    drivers = {name: DRIVERS[device.settings.driver] for name, device in config.devices.items()}
+    return [name for name, driver in drivers.items() if not driver.follows_any_speed]
 
 
 def _on(device: str, tags: Mapping[str, T]) -> dict[str, T]:
     return {n: t if t.device else t.model_copy(update={"device": device}) for n, t in tags.items()}
 
 
-def _built_in(
-    name: str, like: DeviceSettings, config: Config, places: Iterator[int]
-) -> Device[Any]:
-    """A Modbus unit that passes every raw number on as it is."""
-
-    def placed(table: str, tags: Mapping[str, TagSettings]) -> dict[str, TagSettings]:
-        wire = {"type": "float64", "word_order": None, "byte_order": None}
-        return {
-            each: tag.model_copy(update={**wire, "address": f"{table}:{next(places)}"})
-            for each, tag in tags.items()
-            if tag.device == name
-        }
-
-    inputs, outputs = placed("input", config.inputs), placed("holding", config.outputs)
-    keys = like.model_dump(include={"poll_period", "stale_after", "watchdog"}, exclude_none=True)
-    keys |= {"heartbeat": f"holding:{next(places)}"} if like.watchdog else {}
-    settings = DRIVERS["modbus_tcp"].Settings.checked(
-        {"driver": "modbus_tcp", "host": "127.0.0.1", **keys}
-    )
-    return device_with_tags(name, settings, inputs, outputs, config.period)
+def _of(device: str, tags: Mapping[str, T]) -> dict[str, T]:
+    return {name: tag for name, tag in tags.items() if tag.device == device}

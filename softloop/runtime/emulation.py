@@ -11,9 +11,9 @@ from pathlib import Path
 from controller.errors import BadInput, Failure, SettingsError
 from controller.point_table import PointTable
 from controller.scenario import Event
+from plant_emulator.devices import emulator_for
+from plant_emulator.devices.base import DeviceEmulator, Place
 from plant_emulator.emulator import Emulator
-from plant_emulator.faces import FACES
-from plant_emulator.faces.base import Face, Place
 from softloop.config.loader import parse
 from softloop.config.model import Config
 from softloop.formatting import LineFormatter
@@ -38,25 +38,25 @@ class Emulation:
             process, config.devices.values(), config.inputs, config.outputs, config.period
         )
         self.table = PointTable(process.plants.values())
-        self._faces: list[Face] = []
+        self._device_emulators: list[DeviceEmulator] = []
 
     async def start(self, place: Place) -> dict[str, dict[str, object]]:
-        """Start every face. Returns, by device, the keys that lead its driver to it."""
+        """Start every device emulator. Returns, by device, the keys that lead its driver to it."""
         redirects: dict[str, dict[str, object]] = {}
         for link in self.config.links():
             try:
-                face = FACES[link[0].settings.driver](link, self.emulator, place)
-                keys = await face.start()
+                device_emulator = emulator_for(link[0].settings.driver)(link, self.emulator, place)
+                keys = await device_emulator.start()
             except BadInput as error:
                 located = SettingsError(("devices", link[0].name), f"cannot be emulated: {error}")
                 raise BadInput(self.config.locate(located)) from None
-            self._faces.append(face)
+            self._device_emulators.append(device_emulator)
             redirects |= {device.name: keys for device in link}
         return redirects
 
     async def stop(self) -> None:
-        for face in self._faces:
-            await face.stop()
+        for device_emulator in self._device_emulators:
+            await device_emulator.stop()
 
     @contextlib.asynccontextmanager
     async def at_own_addresses(self, host: str) -> AsyncIterator[None]:

@@ -20,9 +20,9 @@ from softloop.config.sections import ServerSettings
 from softloop.config.text import without_passwords
 from softloop.runtime.console import Console
 from softloop.runtime.early_stop import EarlyStop
+from softloop.runtime.fail_safe import LeftOn, is_controlled, write_fail_safe, write_what_is_dropped
 from softloop.runtime.logs import route_logs
 from softloop.runtime.presence import SUPERVISOR, Presence, withdraw
-from softloop.runtime.rescue import LeftOn, is_controlled, rescue, write_what_is_dropped
 from softloop.runtime.supervision.keeper import Keeper
 from softloop.runtime.supervision.supervisor import Options, Supervisor
 from softloop.runtime.terminal import Terminal
@@ -129,7 +129,7 @@ def _after_failed_start(request: Request, error: BaseException) -> None:
         return
     log.warning("the start has failed after an unclean end: writing the safe values")
     try:
-        rescue(file, folder)
+        write_fail_safe(file, folder)
     except LeftOn:
         if os.path.isdir(folder.path):  # else no run is known to have driven them
             log.error("%s", error)

@@ -15,7 +15,6 @@ from softloop.config.model import Config
 
 _GAVE_UP = 3  # the exit status that ends the restarts
 _MOST_FAILED_RUNS, _FAILED_RUNS_WINDOW = 5, 3600.0
-_PIN_DRIVERS = ("gpio", "iio")
 _UNIT = """\
 [Unit]
 Description=softloop {description}
@@ -70,7 +69,7 @@ class GaveUp(Failure):
 def unit_text(config: Config, user: str, state_dir: Path | None) -> str:
     name = re.sub(r"[^A-Za-z0-9_-]", "_", config.path.stem)
     state = state_dir.absolute() if state_dir else f"/var/lib/softloop/{name}"
-    uses_pins = any(device.settings.driver in _PIN_DRIVERS for device in config.devices.values())
+    groups = {group for driver in config.drivers() for group in driver.user_groups}
 
     def command(verb: str) -> str:
         words = sys.executable, "-m", "softloop", verb, config.path.absolute(), "--state-dir", state
@@ -81,7 +80,7 @@ def unit_text(config: Config, user: str, state_dir: Path | None) -> str:
         run=command("run"),
         safe=command("safe"),
         user=user,
-        groups="dialout gpio" if uses_pins else "dialout",
+        groups=" ".join(sorted({"dialout", *groups})),
         name=name,
         priority=config.controller.priority,
     )

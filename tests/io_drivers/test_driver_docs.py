@@ -6,9 +6,9 @@ import tomllib
 import pytest
 
 from io_drivers import DRIVERS
-from plant_emulator.faces import FACES
-from plant_emulator.faces.base import Place
-from plant_emulator.faces.listening import StreamServer
+from plant_emulator.devices import emulator_for
+from plant_emulator.devices.base import DeviceEmulator, Place
+from plant_emulator.devices.listening import StreamServer
 from softloop.config.loader import loads
 from tests.peers.bench import connected, device
 from tests.peers.programs import ROOT
@@ -23,9 +23,9 @@ def examples(page, language):
 
 
 @pytest.mark.parametrize("name", DRIVERS.table)
-def test_every_driver_has_a_face_and_each_of_its_keys_is_documented(name):
+def test_every_driver_has_an_emulator_and_each_of_its_keys_is_documented(name):
     text = "".join((DOCS / f"{p}.md").read_text("utf-8") for p in ("README", PAGES.get(name, name)))
-    assert name in FACES.table
+    assert issubclass(emulator_for(name), DeviceEmulator)
     assert [key for key in DRIVERS[name].Settings.model_fields if f"`{key}" not in text] == []
 
 

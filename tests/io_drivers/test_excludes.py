@@ -10,7 +10,7 @@ import pytest
 from controller.errors import BadInput
 from softloop.config.loader import loads
 from softloop.config.safe_outputs import read_safe_outputs
-from softloop.runtime.rescue import write_safe
+from softloop.runtime.fail_safe import write_safe
 from softloop.simulation import Simulator
 from tests.io_drivers.scanned import scanned
 from tests.peers.bench import eventually
@@ -82,7 +82,7 @@ class Contacts:
 async def contacts(is_shared=False, is_open=False):
     async with MoodyDevice("tcp") as a, MoodyDevice("tcp") as b:
         a.units[1].holding[5] = int(is_open)
-        a.habits.reply_delay = 0.02
+        a.quirks.reply_delay = 0.02
         yield (pair := Contacts(a, b, is_shared))
         assert not pair.were_both_on
 

@@ -10,8 +10,8 @@ from controller.driver import DeviceError
 from io_drivers.modbus import pace
 from io_drivers.modbus.bus import find_reply, frame
 from io_drivers.modbus.messages import read_request
-from plant_emulator.faces.base import Place
-from plant_emulator.faces.listening import StreamServer
+from plant_emulator.devices.base import Place
+from plant_emulator.devices.listening import StreamServer
 from tests.peers.bench import connected, device, eventually, moved, reconnect, scripted_port
 
 APART = {"seven": "input:7", "ninety": "input:90"}

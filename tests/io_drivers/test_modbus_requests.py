@@ -7,8 +7,8 @@ import pytest
 from pymodbus.framer import FramerSocket
 from pymodbus.pdu import DecodePDU, bit_message, register_message
 
-from io_drivers.modbus.gateway import framed
 from io_drivers.modbus.messages import mask_write_request, read_request, write_request
+from io_drivers.modbus.pool import framed
 
 READS = {
     "coil": bit_message.ReadCoilsRequest,

@@ -1,4 +1,4 @@
-"""The `mqtt` driver against mosquitto, and against its own face."""
+"""The `mqtt` driver against mosquitto, and against its own device emulator."""
 
 import asyncio
 import contextlib
@@ -204,7 +204,7 @@ async def test_a_broker_that_hangs_is_an_error_and_sessions_leave_nothing_behind
 
 
 @pytest.mark.parametrize("version", ["mqttv5", "mqttv311"])
-async def test_mosquittos_clients_can_use_the_face(tmp_path, broker, version):
+async def test_mosquittos_clients_can_use_the_emulator(tmp_path, broker, version):
     wires = Wires(t=21.5)
     keys = {"host": "broker.invalid", "port": free_port()}
     relay = device("mqtt", {"t": "tele/air#probe.t"}, {"heater": {"address": RELAY}}, **keys)

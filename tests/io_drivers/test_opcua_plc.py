@@ -1,4 +1,4 @@
-"""The OPC UA driver against a PLC's habits: operation limits, arrays and structures."""
+"""The OPC UA driver against a PLC's quirks: operation limits, arrays and structures."""
 
 import json
 import math

@@ -73,7 +73,7 @@ async def test_silence_and_noise_are_errors_that_mention_the_baud_rate(rig, tmp_
             await driver.read()
 
 
-async def test_the_face_survives_noise(rig, tmp_path):
+async def test_the_emulator_survives_noise(rig, tmp_path):
     async with emulated(Wires({"in": 40}), tmp_path, rig) as rig:
         with serial.Serial(rig.settings.port) as port:
             port.write(random.Random(5).randbytes(3000))

@@ -10,7 +10,7 @@ import pytest
 
 from controller.devices import Devices
 from controller.driver import DeviceError
-from plant_emulator.faces.serial_port import Pty
+from plant_emulator.devices.serial_port import Pty
 from tests.peers.bench import Wires, connected, device, driver_of, emulated, eventually, reconnect
 from tests.support import free_port
 

@@ -10,7 +10,7 @@ from controller.devices import Devices
 from controller.driver import Driver
 from controller.errors import BadInput
 from tests.peers.bench import device, driver_of, eventually
-from tests.peers.moody_device import Habits, MoodyDevice
+from tests.peers.moody_device import MoodyDevice, Quirks
 
 SELDOM = {"address": "holding:1", "write": "on_change"}
 
@@ -84,10 +84,10 @@ async def test_a_unit_with_nothing_to_be_written_is_missed_and_written_when_it_i
 
 
 async def test_a_refused_value_is_sent_again():
-    habits = Habits(busy=1)
-    async with MoodyDevice("tcp", habits) as peer, modbus(peer, {"b": SELDOM}, timeout=0.2) as rig:
+    quirks = Quirks(busy=1)
+    async with MoodyDevice("tcp", quirks) as peer, modbus(peer, {"b": SELDOM}, timeout=0.2) as rig:
         await rig.scan(7)
-        habits.busy = 0
+        quirks.busy = 0
         await rig.scan(7)
         assert peer.units[1].holding[1] == 7
 

@@ -1,4 +1,4 @@
-"""Sets up devices, drivers and faces without a controller."""
+"""Sets up devices, drivers and device emulators without a controller."""
 
 import asyncio
 import contextlib
@@ -13,9 +13,9 @@ import tomlkit
 
 from controller.driver import Device, Driver
 from io_drivers import DRIVERS
-from plant_emulator.faces import FACES
-from plant_emulator.faces.base import Place
-from plant_emulator.faces.serial_port import Pty
+from plant_emulator.devices import emulator_for
+from plant_emulator.devices.base import Place
+from plant_emulator.devices.serial_port import Pty
 from softloop.config.loader import loads
 
 Tags = dict[str, str | dict[str, object]]
@@ -92,11 +92,11 @@ async def emulated(
     wires: Wires, folder: Path, first: Device[Any], *others: Device[Any]
 ) -> AsyncIterator[Device[Any]]:
     """Serves the devices, and yields the first with the keys that lead there."""
-    face = FACES[first.settings.driver]([first, *others], wires, Place(folder))
+    emulator = emulator_for(first.settings.driver)([first, *others], wires, Place(folder))
     try:
-        yield moved(first, **await face.start())
+        yield moved(first, **await emulator.start())
     finally:
-        await face.stop()
+        await emulator.stop()
 
 
 async def eventually(condition: Callable[[], Any]) -> None:

@@ -1,4 +1,4 @@
-"""Modbus units with the bad habits of real ones. It shares no code with softloop or pymodbus.
+"""Modbus units with the quirks of real ones. It shares no code with softloop or pymodbus.
 
 Each unit has a heater at holding:0 (a float32, or 0 to 1000 in one register) that warms a block
 to as many degrees as it has percent, with a lag of 1 s. input:0 is that temperature in tenths,
@@ -19,7 +19,7 @@ BROKEN_SENSOR = 32767
 
 
 @dataclass
-class Habits:
+class Quirks:
     reply_delay: float = 0.0
     gap: float = 0.0  # a request that comes sooner after a reply is ignored
     loses: float = 0.0  # this and the next six are shares of the requests
@@ -92,11 +92,11 @@ def _crc(data):
 class MoodyDevice:
     """Serves `link`, which is "tcp", "rtu" or "ascii". `keys` lead a driver to it."""
 
-    def __init__(self, link, habits=None, seed=0, units=(1,), float_heater=False):
-        self.link, self.habits, self.random = link, habits or Habits(), random.Random(seed)
+    def __init__(self, link, quirks=None, seed=0, units=(1,), float_heater=False):
+        self.link, self.quirks, self.random = link, quirks or Quirks(), random.Random(seed)
         self.units = {number: Unit(number, float_heater) for number in units}
         self.requests = []  # (unit, PDU)
-        self.script = []  # fates of the next requests, ahead of the habits: "loses", "busy", ...
+        self.script = []  # fates of the next requests, ahead of the quirks: "loses", "busy", ...
         self.baud = None  # a termios constant; at another rate or framing it hears nothing
         self.connections = []
         self.openings = 0
@@ -108,7 +108,7 @@ class MoodyDevice:
         if self.link == "tcp":
             self._server = await asyncio.start_server(self._accept, "127.0.0.1", 0)
             self.keys |= {"host": "127.0.0.1", "port": self._server.sockets[0].getsockname()[1]}
-            if self.habits.reboots_every:
+            if self.quirks.reboots_every:
                 self._begin(self._reboot_often())
         else:
             import tty
@@ -151,19 +151,19 @@ class MoodyDevice:
 
     async def _reboot_often(self):
         while True:
-            await asyncio.sleep(self.habits.reboots_every)
+            await asyncio.sleep(self.quirks.reboots_every)
             self.reboot()
 
     def _fate(self):
         if self.script:
             return self.script.pop(0)
         fates = ("loses", "late", "busy", "accepts", "stranger", "noise", "sensor_breaks")
-        return next((f for f in fates if self.random.random() < getattr(self.habits, f)), "")
+        return next((f for f in fates if self.random.random() < getattr(self.quirks, f)), "")
 
     async def _answer(self, number, pdu, frame, send):
         self.requests.append((number, pdu))
-        unit, habits = self.units.get(number), self.habits
-        if not unit or time.monotonic() - self._replied_at < habits.gap:
+        unit, quirks = self.units.get(number), self.quirks
+        if not unit or time.monotonic() - self._replied_at < quirks.gap:
             return
         if (fate := self._fate()) == "loses":
             return
@@ -180,12 +180,12 @@ class MoodyDevice:
             reply = unit.carry_out(pdu, broken=fate == "sensor_breaks")
         if fate == "obeys silently":
             return
-        if delay := habits.reply_delay + habits.late_by * (fate == "late"):
+        if delay := quirks.reply_delay + quirks.late_by * (fate == "late"):
             await asyncio.sleep(delay)
         data = frame(number, reply)
         if fate == "noise":
             data = self.random.randbytes(self.random.randint(1, 9)) + data
-        if habits.in_pieces:
+        if quirks.in_pieces:
             cut = self.random.randrange(len(data))
             send(data[:cut])
             await asyncio.sleep(0.016)
@@ -195,7 +195,7 @@ class MoodyDevice:
 
     def _accept(self, reader, writer):
         self.openings += 1
-        crowding = self.habits.one_connection if self.connections else ""
+        crowding = self.quirks.one_connection if self.connections else ""
         if crowding == "closed":
             writer.transport.abort()
             return
@@ -209,10 +209,10 @@ class MoodyDevice:
             if not writer.is_closing():
                 writer.write(data)
 
-        deaf_until = time.monotonic() + self.habits.deaf_for
+        deaf_until = time.monotonic() + self.quirks.deaf_for
         with contextlib.suppress(EOFError, OSError), contextlib.closing(writer):
             while True:
-                idle = self.habits.idle_timeout
+                idle = self.quirks.idle_timeout
                 async with asyncio.timeout(idle and idle + max(deaf_until - time.monotonic(), 0)):
                     head = await reader.readexactly(7)
                 pdu = await reader.readexactly(head[5] - 1)
@@ -229,7 +229,7 @@ class MoodyDevice:
         import termios
 
         data = os.read(self._near, 4096)
-        if self.habits.echo:
+        if self.quirks.echo:
             os.write(self._near, data)
         is_readable = data.startswith(b":") == (self.link == "ascii")
         if self.baud is None or (is_readable and termios.tcgetattr(self.far)[4] == self.baud):

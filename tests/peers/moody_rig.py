@@ -1,4 +1,4 @@
-"""A loop that is closed through the moody device, with habits drawn from a seed."""
+"""A loop that is closed through the moody device, with quirks drawn from a seed."""
 
 import asyncio
 import contextlib
@@ -10,10 +10,10 @@ import tomlkit
 
 from controller.devices import Devices
 from softloop.config.loader import loads
-from tests.peers.moody_device import BROKEN_SENSOR, Habits, MoodyDevice
+from tests.peers.moody_device import BROKEN_SENSOR, MoodyDevice, Quirks
 
 SETPOINT, STORED, FAN = 50, 123, 600
-# Each habit draws its keys of `Habits`. A dead neighbour is only a unit in the file.
+# Each quirk draws its keys of `Quirks`. A dead neighbour is only a unit in the file.
 ANY_LINK = {
     "slow": lambda r: {"reply_delay": r.uniform(0.02, 0.05)},
     "needs a gap": lambda r: {"gap": r.uniform(0.02, 0.1)},
@@ -35,8 +35,8 @@ TCP = {
     "one connection": lambda r: {"one_connection": r.choice(["closed", "ignored", "evicts"])},
 }
 LINKS = {"tcp": ANY_LINK | TCP, "rtu": ANY_LINK | SERIAL, "ascii": ANY_LINK | SERIAL}
-ALONE = [(link, (name,)) for link, habits in LINKS.items() for name in habits]
-PAIRS = [(link, two) for link, habits in LINKS.items() for two in itertools.combinations(habits, 2)]
+ALONE = [(link, (name,)) for link, quirks in LINKS.items() for name in quirks]
+PAIRS = [(link, two) for link, quirks in LINKS.items() for two in itertools.combinations(quirks, 2)]
 random.Random(0).shuffle(PAIRS)
 DRAWS = ALONE + PAIRS  # by seed, over and over
 
@@ -76,13 +76,13 @@ async def scanning(file, watch=lambda program: None):
 
 def _file(device, has_dead_neighbour):
     """A heater loop on unit 1, and a fan on unit 2, which has only that output."""
-    habits = device.habits
+    quirks = device.quirks
     keys = device.keys | {"timeout": 0.25, "stale_after": 2}
-    keys["connect_delay"] = habits.deaf_for and habits.deaf_for + 0.1
+    keys["connect_delay"] = quirks.deaf_for and quirks.deaf_for + 0.1
     tenths = {"range": [0, 100], "raw_range": [0, 1000]}
     heater = {"type": "float32", "range": [0, 100]} if device.units[1].float_heater else tenths
     file = {
-        "controller": {"period": 0.6 if habits.idle_timeout else 0.1},
+        "controller": {"period": 0.6 if quirks.idle_timeout else 0.1},
         "devices": {"oven": keys, "vent": keys | {"unit_id": 2, "poll_period": 0.6}},
         "inputs": {
             # Without a range, a wrong number would pass as good.
@@ -119,7 +119,7 @@ async def run_draw(seed, most_scans=600):
     """Control must hold, no wrong value may be good, and the stop must leave the units safe."""
     link, names = DRAWS[seed % len(DRAWS)]
     chance = random.Random(seed)
-    habits = Habits(**{k: v for name in names for k, v in LINKS[link][name](chance).items()})
+    quirks = Quirks(**{k: v for name in names for k, v in LINKS[link][name](chance).items()})
     wrong, recent = [], []  # of each scan: its time, and whether the loop was in control
 
     def watch(program):
@@ -139,17 +139,17 @@ async def run_draw(seed, most_scans=600):
         are_in_place = (oven.holding[9], vent.holding[5]) == (STORED, FAN)
         return last and sum(last) >= 0.9 * len(last) and are_in_place
 
-    device = MoodyDevice(link, habits, seed, units=(1, 2), float_heater=chance.random() < 0.5)
+    device = MoodyDevice(link, quirks, seed, units=(1, 2), float_heater=chance.random() < 0.5)
     oven, vent = device.units.values()
     async with device, scanning(_file(device, "dead neighbour" in names), watch) as (devices, stop):
         began = time.monotonic()
         while not (is_held := holds()) and len(recent) < most_scans:
             await asyncio.sleep(0.1)
         took, stores, errors = time.monotonic() - began, oven.writes[9], devices.statuses[0].errors
-        oven.busy_until = vent.busy_until = time.monotonic() + habits.busy_at_stop
+        oven.busy_until = vent.busy_until = time.monotonic() + quirks.busy_at_stop
         unsafe = await stop()
         left = (oven.heater, oven.holding[9], vent.holding[5])
-    reboots = took / habits.reboots_every if habits.reboots_every else 0
+    reboots = took / quirks.reboots_every if quirks.reboots_every else 0
     checks = {
         f"control did not hold: {oven.temperature:.1f} degrees, {errors} errors": is_held,
         f"wrong values were good: {wrong[:5]}": not wrong,

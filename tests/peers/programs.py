@@ -1,4 +1,4 @@
-"""Builds and starts the independent programs that the drivers and faces are tested against."""
+"""Builds and starts the independent programs that drivers and emulators are tested against."""
 
 import asyncio
 import contextlib

@@ -9,7 +9,7 @@ import pytest
 from softloop.cli import main
 from softloop.config.loader import loads
 from tests.peers.bench import Wires, emulated, file_text, scripted_port
-from tests.peers.moody_device import Habits, MoodyDevice
+from tests.peers.moody_device import MoodyDevice, Quirks
 from tests.peers.programs import cable, libmodbus
 from tests.support import free_port
 
@@ -75,21 +75,21 @@ async def test_garbled_replies_hint_at_the_baud_rate(probe, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("link", "habits", "hint"),
+    ("link", "quirks", "hint"),
     [
-        ("rtu", Habits(gap=0.05), "Set request_gap = "),
-        ("tcp", Habits(deaf_for=1), "connect_delay = "),
+        ("rtu", Quirks(gap=0.05), "Set request_gap = "),
+        ("tcp", Quirks(deaf_for=1), "connect_delay = "),
     ],
 )
-async def test_hints_at_the_keys_for_a_devices_habits(probe, link, habits, hint):
-    async with MoodyDevice(link, habits) as peer:
+async def test_hints_at_the_keys_for_a_devices_quirks(probe, link, quirks, hint):
+    async with MoodyDevice(link, quirks) as peer:
         text = file_text(peer.keys | {"timeout": 0.3}, {"level": "input:0"}, {"heat": "holding:0"})
         assert hint in (await asyncio.to_thread(probe, text))[1]
         assert {pdu[0] for _, pdu in peer.requests} == {4}
 
 
 async def test_a_unit_with_only_outputs_is_asked_whether_it_is_there(probe):
-    async with MoodyDevice("rtu", Habits(echo=True), units=()) as peer:
+    async with MoodyDevice("rtu", Quirks(echo=True), units=()) as peer:
         text = file_text(peer.keys | {"timeout": 0.1, "retries": 0}, {}, {"heat": "holding:0"})
         assert "only the adapter's echo" in (await asyncio.to_thread(probe, text))[1]
 
@@ -123,7 +123,7 @@ def test_one_of_the_bad_values_is_no_reading(probe, modbus):
 async def test_the_search_finds_the_baud_rate_and_the_units_and_only_reads(capsys, link):
     import termios
 
-    async with MoodyDevice(link, Habits(echo=True), units=(3, 5)) as peer:
+    async with MoodyDevice(link, Quirks(echo=True), units=(3, 5)) as peer:
         peer.baud = termios.B19200
         command = ["probe", "--search", peer.keys["port"], "--units", "3-5", "--timeout", "0.15"]
         assert await asyncio.to_thread(main, command) == 0

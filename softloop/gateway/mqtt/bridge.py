@@ -10,7 +10,7 @@ from collections import deque
 from controller.driver import DeviceError
 from controller.point_table import find_point
 from controller.points import Refused
-from io_drivers.mqtt.session import Message, Session
+from io_drivers.mqtt.session import BrokerSession, Message
 from softloop.config.listed_paths import MOST_PATHS
 from softloop.config.mqtt import MqttSettings
 from softloop.gateway.allowance import Allowance
@@ -48,7 +48,7 @@ class Bridge:
         self._discovery: Discovery | None = None
         if settings.home_assistant:
             self._discovery = Discovery(settings.discovery_prefix, root, name, settings.writable)
-        self._session: Session | None = None
+        self._session: BrokerSession | None = None
         self._paths: list[str] = []
         self._entities: dict[str, str] = {}
         self._leftovers: deque[str] = deque(maxlen=2 * MOST_PATHS)  # retained topics to clear
@@ -62,7 +62,7 @@ class Bridge:
         await asyncio.sleep(2 * CLOCK_SLACK)
         pause, problem = _FIRST_RETRY, ""
         while not self._is_closing:
-            session = Session(self._settings, _TIMEOUT, self._receive)
+            session = BrokerSession(self._settings, _TIMEOUT, self._receive)
             try:
                 await self._begin(session)
                 log.info("MQTT: publishing under %s/ to %s", self._root, session)
@@ -87,7 +87,7 @@ class Bridge:
                     await self._publish_news(session)
             session.close()
 
-    async def _begin(self, session: Session) -> None:
+    async def _begin(self, session: BrokerSession) -> None:
         root, discovery = self._root, self._discovery
         await session.open(will=(f"{root}/status", "offline"))
         self._sent.clear()
@@ -99,7 +99,7 @@ class Bridge:
         if refused:
             log.warning("MQTT: %s does not let us read %s", session, ", ".join(refused))
 
-    async def _serve(self, session: Session) -> None:
+    async def _serve(self, session: BrokerSession) -> None:
         obeying = asyncio.create_task(self._obey(session))
         try:
             while not obeying.done():
@@ -111,7 +111,7 @@ class Bridge:
             while not self._waiting.empty():
                 self._waiting.get_nowait()
 
-    async def _publish_news(self, session: Session) -> None:
+    async def _publish_news(self, session: BrokerSession) -> None:
         """The broker must take each batch before the next, so nothing piles up."""
         self._follow_the_layout()
         while self._leftovers:
@@ -137,7 +137,7 @@ class Bridge:
         await asyncio.sleep(count / MOST_MESSAGES_PER_SECOND)
         await session.round_trip()
 
-    def _publish_value(self, session: Session, path: str) -> bool:
+    def _publish_value(self, session: BrokerSession, path: str) -> bool:
         topic = f"{self._root}/value/{path}"
         sample = None if self._is_closing else good_sample(self._hub, path)
         value, when = (sample.value, sample.time) if sample else (None, self._hub.now())
@@ -158,7 +158,7 @@ class Bridge:
         self._sent[topic], self._sent_at[topic] = state, now
         return True
 
-    def _publish_state(self, session: Session, topic: str, content: object) -> None:
+    def _publish_state(self, session: BrokerSession, topic: str, content: object) -> None:
         """Retained only where it can expire, or a dead controller's values would stay good."""
         expiry = EXPIRY if session.is_version_5 else 0
         session.publish(topic, json.dumps(content), retain=bool(expiry), expiry=expiry)
@@ -198,7 +198,7 @@ class Bridge:
             if self._entities and topic not in self._entities:
                 self._leftovers.append(topic)
 
-    async def _obey(self, session: Session) -> None:
+    async def _obey(self, session: BrokerSession) -> None:
         """All that wait go in one write, since the answer to a change waits for a scan."""
         while True:
             messages = [await self._waiting.get()]

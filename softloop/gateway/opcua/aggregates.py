@@ -19,7 +19,7 @@ FUNCTIONS = {
     for name in ("Average", "Minimum", "Maximum", "Count")
 }
 _MOST_INTERVALS = 10_000  # in one answer
-_PATIENCE = 10.0  # seconds of work, after which the rest waits behind a continuation point
+_TIME_LIMIT = 10.0  # seconds of work, after which the rest waits behind a continuation point
 _CALCULATED, _PARTIAL = 0x401, 0x404  # bits of a status
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -103,7 +103,7 @@ def _add_up(
     history: History, path: str, first: int, sign: int, length: int, reach: int
 ) -> tuple[_Totals, int]:
     """The totals of each interval, and how many of them there was time for."""
-    count, give_up = -(-reach // length), time.monotonic() + _PATIENCE
+    count, give_up = -(-reach // length), time.monotonic() + _TIME_LIMIT
     totals = _Totals(count)
     low, high = sorted((first, first + sign * reach))
     for piece in history.pieces([path], (low - 1) / 1e6, (high + 1) / 1e6):

@@ -8,7 +8,7 @@ from asyncua import ua
 from asyncua.server.address_space import AddressSpace, ViewService
 from asyncua.ua import StatusCodes
 
-from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import ServiceError, at_most, operations, status
 
 MAX_CONTINUATIONS = 100  # of one session
@@ -21,7 +21,9 @@ class Browsing(ViewService):
         super().__init__(space)
         self._subtypes = lru_cache(100)(lambda kind: frozenset(self._get_sub_ref(kind)))
 
-    async def first(self, session: Session, request: ua.BrowseParameters) -> ua.BrowseResponse:
+    async def first(
+        self, session: ServerSession, request: ua.BrowseParameters
+    ) -> ua.BrowseResponse:
         if not request.View.ViewId.is_null():
             raise ServiceError(StatusCodes.BadViewIdUnknown)
         portions = _Portions(session)
@@ -34,7 +36,9 @@ class Browsing(ViewService):
                 portions.add(found, request.RequestedMaxReferencesPerNode)
         return ua.BrowseResponse(Results=portions.results)
 
-    def next(self, session: Session, request: ua.BrowseNextParameters) -> ua.BrowseNextResponse:
+    def next(
+        self, session: ServerSession, request: ua.BrowseNextParameters
+    ) -> ua.BrowseNextResponse:
         portions = _Portions(session)
         for rest in [
             session.unbrowsed.pop(p, None) for p in operations(request.ContinuationPoints)
@@ -47,7 +51,7 @@ class Browsing(ViewService):
         return ua.BrowseNextResponse(Parameters=ua.BrowseNextResult(portions.results))
 
     async def translate(
-        self, _: Session, request: ua.TranslateBrowsePathsToNodeIdsParameters
+        self, _: ServerSession, request: ua.TranslateBrowsePathsToNodeIdsParameters
     ) -> ua.TranslateBrowsePathsToNodeIdsResponse:
         results, targets = [], 0
         for path in at_most(request.BrowsePaths):
@@ -62,13 +66,15 @@ class Browsing(ViewService):
                 raise ServiceError(StatusCodes.BadResponseTooLarge)
         return ua.TranslateBrowsePathsToNodeIdsResponse(Results=results)
 
-    def register(self, _: Session, request: ua.RegisterNodesParameters) -> ua.RegisterNodesResponse:
+    def register(
+        self, _: ServerSession, request: ua.RegisterNodesParameters
+    ) -> ua.RegisterNodesResponse:
         """No other id would be faster, so each node keeps its own."""
         nodes = list(at_most(request.NodesToRegister))
         return ua.RegisterNodesResponse(Parameters=ua.RegisterNodesResult(nodes))
 
     def unregister(
-        self, _: Session, request: ua.UnregisterNodesParameters
+        self, _: ServerSession, request: ua.UnregisterNodesParameters
     ) -> ua.UnregisterNodesResponse:
         at_most(request.NodesToUnregister)
         return ua.UnregisterNodesResponse()
@@ -101,13 +107,13 @@ class Browsing(ViewService):
 class _Portions:
     """The results of one request. What exceeds a limit waits behind a continuation point."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: ServerSession) -> None:
         self.results: list[ua.BrowseResult] = []
         self._unbrowsed = session.unbrowsed
-        self._room, self._points_left = _MOST_REFERENCES, MAX_CONTINUATIONS
+        self._references_left, self._points_left = _MOST_REFERENCES, MAX_CONTINUATIONS
 
     def add(self, references: list[ua.ReferenceDescription], most: int) -> None:
-        count = min(most or self._room, self._room)
+        count = min(most or self._references_left, self._references_left)
         result = ua.BrowseResult(References=references[:count])
         if len(references) > count and not self._points_left:
             result = ua.BrowseResult(status(StatusCodes.BadNoContinuationPoints))
@@ -117,5 +123,5 @@ class _Portions:
                 del self._unbrowsed[next(iter(self._unbrowsed))]
             result.ContinuationPoint = point = ua.ByteString(secrets.token_bytes(8))
             self._unbrowsed[point] = references[count:], most
-        self._room -= len(result.References)
+        self._references_left -= len(result.References)
         self.results.append(result)

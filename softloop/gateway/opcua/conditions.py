@@ -11,7 +11,7 @@ from softloop.gateway.alarms.model import AlarmEvent, Entry
 from softloop.gateway.hub import Hub
 from softloop.gateway.opcua.events import CONDITION_ID, Event, moment, server_event
 from softloop.gateway.opcua.methods import Method, Methods
-from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import ServiceError, status
 from softloop.gateway.opcua.subscriptions.items import EventItem
 from softloop.gateway.opcua.subscriptions.service import Subscriptions
@@ -73,7 +73,11 @@ class Conditions:
         return hashlib.blake2b(path.encode(), key=self._run, digest_size=8).digest()
 
     async def _acknowledge(
-        self, session: Session, node: ua.NodeId, event_id: bytes | None, comment: ua.LocalizedText
+        self,
+        session: ServerSession,
+        node: ua.NodeId,
+        event_id: bytes | None,
+        comment: ua.LocalizedText,
     ) -> None:
         name = path_of(node) or ""
         path = name.removesuffix(_SUFFIX)
@@ -92,7 +96,7 @@ class Conditions:
         await self._hub.acknowledge([path], session.person)
 
     def _refresh(
-        self, session: Session, _: ua.NodeId, number: int, only: int | None = None
+        self, session: ServerSession, _: ua.NodeId, number: int, only: int | None = None
     ) -> None:
         items = self._subscriptions.find(session, number).items
         if only is not None and not isinstance(items.get(only), EventItem):

@@ -20,8 +20,8 @@ from softloop.gateway.opcua.sessions import (
     MAX_SESSIONS,
     Doorkeeper,
     Request,
-    Session,
-    Sessions,
+    ServerSession,
+    SessionServer,
     client_address,
 )
 from softloop.gateway.opcua.statuses import ServiceError, status
@@ -47,7 +47,7 @@ Publish also takes the `Request`, to answer it later.
 class _Channel(UaProcessor):
     """asyncua keeps the secure channel, discovery and the opening of sessions."""
 
-    iserver: Sessions
+    iserver: SessionServer
     services: Mapping[str, Service]
     _long_read: asyncio.Task[None] | None = None
 
@@ -72,7 +72,7 @@ class _Channel(UaProcessor):
             session.move_to(None)
 
     async def _session_watchdog_loop(self) -> None:
-        """`Sessions` watches them all."""
+        """`SessionServer` watches them all."""
 
     async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
         await asyncio.sleep(0)  # a client with many requests on their way takes its turn
@@ -102,11 +102,11 @@ class _Channel(UaProcessor):
         except Exception:
             self.session = earlier
             raise
-        assert isinstance(self.session, Session)
+        assert isinstance(self.session, ServerSession)
         self.session.move_to(self)
         return goes_on
 
-    def _session_of(self, header: ua.RequestHeader, service: str) -> Session:
+    def _session_of(self, header: ua.RequestHeader, service: str) -> ServerSession:
         session = self.iserver.open.get(header.AuthenticationToken)
         if session is None:
             raise ServiceError(StatusCodes.BadSessionIdInvalid)
@@ -125,7 +125,7 @@ class _Channel(UaProcessor):
         return session
 
     async def _serve_aside(
-        self, name: str, session: Session, request: Request, body: Buffer
+        self, name: str, session: ServerSession, request: Request, body: Buffer
     ) -> None:
         """Later requests overtake a long read, or the client would take the server for dead."""
 
@@ -139,7 +139,9 @@ class _Channel(UaProcessor):
             await self._long_read
         self._long_read = asyncio.create_task(serve())
 
-    async def _serve(self, name: str, session: Session, request: Request, body: Buffer) -> None:
+    async def _serve(
+        self, name: str, session: ServerSession, request: Request, body: Buffer
+    ) -> None:
         is_large, kind = len(body) > _LARGE_REQUEST, getattr(ua, f"{name}Parameters")
         try:
             parameters = await _code(is_large, ua_binary.struct_from_binary, kind, body)
@@ -189,7 +191,7 @@ class _NoArrayOfNulls:
 
 
 class _Connection(OPCUAProtocol):
-    iserver: Sessions
+    iserver: SessionServer
     services: Mapping[str, Service]
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -198,7 +200,7 @@ class _Connection(OPCUAProtocol):
         # The task that serves this connection copies the context.
         client_address.set((transport.get_extra_info("peername") or ("",))[0])
         if len(self.clients) >= self.iserver.max_connections:
-            self._make_room()
+            self._drop_oldest_idle()
         super().connection_made(transport)
         if self.processor:
             self.processor = channel = _Channel(self.iserver, transport, self.limits)
@@ -214,7 +216,7 @@ class _Connection(OPCUAProtocol):
     def pause_writing(self) -> None:
         _drop(self)  # the client does not read its answers
 
-    def _make_room(self) -> None:
+    def _drop_oldest_idle(self) -> None:
         """There are fewer sessions than connections, so some have none. The oldest of them goes."""
         used = {id(s.channel) for s in self.iserver.open.values() if s.is_activated()}
         with contextlib.suppress(StopIteration):
@@ -240,10 +242,10 @@ class _Listener(BinaryServer):
 
 
 class GuardedServer(Server):
-    iserver: Sessions
+    iserver: SessionServer
 
     def __init__(self, doorkeeper: Doorkeeper) -> None:
-        super().__init__(Sessions(doorkeeper))
+        super().__init__(SessionServer(doorkeeper))
         self.allow_remote_admin(False)
         self.iserver.max_connections = 2 * MAX_SESSIONS
         self.iserver.max_pending_activation_seconds = 10.0

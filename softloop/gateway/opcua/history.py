@@ -15,7 +15,7 @@ from controller.points import Point
 from softloop.gateway.hub import Hub, Sample
 from softloop.gateway.opcua.aggregates import aggregate
 from softloop.gateway.opcua.readings import Reading
-from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import ServiceError, at_most, status
 from softloop.gateway.opcua.tree import path_of
 from softloop.history.reader import History
@@ -36,7 +36,9 @@ class RecordedHistory:
         self._hub, self._path = hub, path
         self._readers = ThreadPoolExecutor(2)  # so that long reads leave threads to the others
 
-    async def read(self, _: Session, request: ua.HistoryReadParameters) -> ua.HistoryReadResponse:
+    async def read(
+        self, _: ServerSession, request: ua.HistoryReadParameters
+    ) -> ua.HistoryReadResponse:
         details: Any = request.HistoryReadDetails
         items = at_most(request.NodesToRead)
         if len(items) > MAX_HISTORY_NODES:

@@ -15,7 +15,7 @@ from softloop.formatting import finite
 from softloop.gateway.autotune import ACTIONS, Autotuner
 from softloop.gateway.hub import MAX_ITEMS
 from softloop.gateway.opcua.nodes import Nodes
-from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import REFUSALS, ServiceError, at_most, status
 from softloop.gateway.opcua.tree import NAMESPACE, node_id
 
@@ -39,7 +39,7 @@ class Methods:
         self._methods[node] = method
         self._nodes.method_access[node] = method.access
 
-    async def call(self, session: Session, request: ua.CallParameters) -> ua.CallResponse:
+    async def call(self, session: ServerSession, request: ua.CallParameters) -> ua.CallResponse:
         results = []
         for call in at_most(request.MethodsToCall, MAX_ITEMS):
             await asyncio.sleep(0)
@@ -52,7 +52,9 @@ class Methods:
                 results.append(ua.CallMethodResult(status(REFUSALS[refusal.reason])))
         return ua.CallResponse(Results=results)
 
-    async def _call(self, session: Session, call: ua.CallMethodRequest) -> ua.CallMethodResult:
+    async def _call(
+        self, session: ServerSession, call: ua.CallMethodRequest
+    ) -> ua.CallMethodResult:
         method, arguments = self._methods.get(call.MethodId), call.InputArguments or []
         if method is None or method.owner not in (None, call.ObjectId):
             is_known = call.ObjectId in self._nodes.space
@@ -98,7 +100,7 @@ def _text(name: str, description: str) -> ua.Argument:
 
 
 async def _autotune(
-    autotuner: Autotuner, action: str, session: Session, _: ua.NodeId, *arguments: Any
+    autotuner: Autotuner, action: str, session: ServerSession, _: ua.NodeId, *arguments: Any
 ) -> ua.CallMethodResult:
     texts, code = [argument or "" for argument in arguments], 0
     try:

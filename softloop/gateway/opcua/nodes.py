@@ -11,7 +11,7 @@ from controller.points import Access
 from softloop.gateway.bridges import good_sample
 from softloop.gateway.hub import Hub
 from softloop.gateway.opcua.readings import Reading
-from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.standard_nodes import OnDemand
 from softloop.gateway.opcua.statuses import at_most
 from softloop.gateway.opcua.tree import ROOT, WRITE, Tree, node_id, path_of
@@ -41,7 +41,7 @@ class Nodes:
                 _relink(node, fresh.references, old)
                 node.attributes = fresh.attributes
 
-    async def read(self, session: Session, request: ua.ReadParameters) -> ua.ReadResponse:
+    async def read(self, session: ServerSession, request: ua.ReadParameters) -> ua.ReadResponse:
         """All values are of one scan. The gateway's other work goes on while they are packed."""
         items = at_most(request.NodesToRead)
         for count, item in enumerate(items, 1):
@@ -62,7 +62,7 @@ class Nodes:
         is_value = item.AttributeId == AttributeIds.Value and not item.IndexRange
         return path if is_value and path in self._hub.points else None
 
-    def reading(self, session: Session, item: ua.ReadValueId) -> Reading:
+    def reading(self, session: ServerSession, item: ua.ReadValueId) -> Reading:
         return self._whole(session, item.NodeId, item.AttributeId).part(item.IndexRange)
 
     def value_of(self, path: str) -> Reading:
@@ -76,7 +76,7 @@ class Nodes:
             return Reading.of_sample(point, sample)
         return Reading.of_sample(point, sample, self._why_bad(path))
 
-    def _whole(self, session: Session, node: ua.NodeId, attribute: Any) -> Reading:
+    def _whole(self, session: ServerSession, node: ua.NodeId, attribute: Any) -> Reading:
         name = path_of(node) or ""
         point = self._hub.points.get(name)
         if attribute == AttributeIds.Value and point:

@@ -99,12 +99,12 @@ class Doorkeeper(UserManager):
         return False
 
 
-class Session(InternalSession):
+class ServerSession(InternalSession):
     """It outlives its connection, so that a client can come back after a cut."""
 
-    iserver: "Sessions"
+    iserver: "SessionServer"
 
-    def __init__(self, sessions: "Sessions", name: str) -> None:
+    def __init__(self, sessions: "SessionServer", name: str) -> None:
         self.channel: Channel | None = None
         self.certificate: bytes | None = None
         self.last_refusal = ""  # a status code cannot say why
@@ -172,7 +172,7 @@ class Session(InternalSession):
     ) -> ua.ActivateSessionResult:
         is_new = not self.is_activated()
         result = super().activate_session(params, peer_certificate)
-        if is_new and not self.iserver.make_room_for(self):
+        if is_new and not self.iserver.admit(self):
             self.state = SessionState.Created
             raise ServiceError(StatusCodes.BadMaxConnectionsReached)
         self.certificate = peer_certificate or None
@@ -190,23 +190,23 @@ class Session(InternalSession):
             listener(self, with_subscriptions)
 
     def _start_timeout_watchdog(self) -> None:
-        """`Sessions` watches them all."""
+        """`SessionServer` watches them all."""
 
 
-class Sessions(InternalServer):
+class SessionServer(InternalServer):
     def __init__(self, doorkeeper: Doorkeeper) -> None:
         super().__init__(doorkeeper)
-        self.on_end: list[Callable[[Session, bool], None]] = []
-        self.open: dict[ua.NodeId, Session] = {}  # by token
+        self.on_end: list[Callable[[ServerSession, bool], None]] = []
+        self.open: dict[ua.NodeId, ServerSession] = {}  # by token
         self.max_session_timeout_ms = 120_000
         self._complained_at = -_COMPLAIN_EVERY
-        InternalSession.max_connections = sys.maxsize  # `make_room_for` counts them
+        InternalSession.max_connections = sys.maxsize  # `admit` counts them
 
     async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
         """`StandardNodes` makes them as they are needed."""
 
-    def create_session(self, name: str, user: Any = None, external: bool = False) -> Session:
-        return Session(self, name)
+    def create_session(self, name: str, user: Any = None, external: bool = False) -> ServerSession:
+        return ServerSession(self, name)
 
     def register_external_session(self, session: Any) -> None:
         # asyncua counts its tokens up, and a token is all that names a session.
@@ -220,10 +220,10 @@ class Sessions(InternalServer):
     def unregister_external_session(self, session: InternalSession) -> None:
         self.open.pop(session.auth_token, None)
 
-    def on(self, channel: Channel | None) -> list[Session]:
+    def on(self, channel: Channel | None) -> list[ServerSession]:
         return [session for session in self.open.values() if session.channel is channel]
 
-    def make_room_for(self, newcomer: Session) -> bool:
+    def admit(self, newcomer: ServerSession) -> bool:
         others = [s for s in self.open.values() if s.is_activated() and s is not newcomer]
         if len(others) < MAX_SESSIONS:
             return True
@@ -243,7 +243,7 @@ class Sessions(InternalServer):
                 if session.is_activated() and session.silence > (session.session_timeout or 0):
                     self._give_up(session, "at its timeout")
 
-    def _give_up(self, session: Session, why: str) -> None:
+    def _give_up(self, session: ServerSession, why: str) -> None:
         text = "ended the session of %s, silent for %.0f s, %s"
         log.info(text, session.person, session.silence, why)
         session.end()

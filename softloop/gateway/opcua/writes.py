@@ -4,7 +4,7 @@ from asyncua import ua
 from asyncua.server.address_space import AddressSpace
 
 from softloop.gateway.hub import Hub
-from softloop.gateway.opcua.sessions import Session
+from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import REFUSALS, at_most, status
 from softloop.gateway.opcua.tree import path_of
 
@@ -13,7 +13,7 @@ class CheckedWrites:
     def __init__(self, space: AddressSpace, hub: Hub) -> None:
         self._space, self._hub = space, hub
 
-    async def write(self, session: Session, request: ua.WriteParameters) -> ua.WriteResponse:
+    async def write(self, session: ServerSession, request: ua.WriteParameters) -> ua.WriteResponse:
         wanted = at_most(request.NodesToWrite)
         codes = [self._unfit(item) for item in wanted]
         fit = {index: item for index, item in enumerate(wanted) if not codes[index]}

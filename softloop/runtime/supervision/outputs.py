@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 
 from controller.devices import Devices
 from softloop.config.model import Config
-from softloop.runtime.rescue import report_unsafe
+from softloop.runtime.fail_safe import report_unsafe
 from softloop.runtime.tasks import first_of
 
 

@@ -18,8 +18,8 @@ from softloop.runtime.awake import kept_awake
 from softloop.runtime.channel import Channel, connect, new_token, serve
 from softloop.runtime.child import on_stop_signals
 from softloop.runtime.early_stop import EarlyStop
+from softloop.runtime.fail_safe import LeftOn
 from softloop.runtime.messages import EMULATOR, GATEWAY, SCAN
-from softloop.runtime.rescue import LeftOn
 from softloop.runtime.supervision.children import Child, Children
 from softloop.runtime.supervision.keeper import Keeper
 from softloop.runtime.supervision.outputs import Outputs

@@ -41,7 +41,7 @@ class Item:
         self._ready = ready
 
     def configure(
-        self, wanted: ua.MonitoringParameters, stamps: ua.TimestampsToReturn, room: int
+        self, wanted: ua.MonitoringParameters, stamps: ua.TimestampsToReturn, free_places: int
     ) -> Any:
         """Raises before it changes anything. Returns the filter's result, if there is one."""
         raise NotImplementedError
@@ -105,7 +105,7 @@ class DataItem(Item):
         self._last: Reading | None = None  # that was queued
 
     def configure(
-        self, wanted: ua.MonitoringParameters, stamps: ua.TimestampsToReturn, room: int
+        self, wanted: ua.MonitoringParameters, stamps: ua.TimestampsToReturn, free_places: int
     ) -> None:
         rule = self._checked(wanted.Filter)
         has_deadband = rule.DeadbandType != DeadbandType.None_
@@ -116,7 +116,7 @@ class DataItem(Item):
             self.trigger = DataChangeTrigger.StatusValue
         interval = min(max(wanted.SamplingInterval, FASTEST_SAMPLING), _SLOWEST_SAMPLING)
         self.interval = math.ceil(interval / _SAMPLING_STEP) * _SAMPLING_STEP
-        self._resize(wanted, max(1, min(wanted.QueueSize, MAX_QUEUE, room)))
+        self._resize(wanted, max(1, min(wanted.QueueSize, MAX_QUEUE, free_places)))
 
     def set_mode(self, mode: MonitoringMode) -> None:
         was_disabled = self.mode == MonitoringMode.Disabled
@@ -185,7 +185,7 @@ class EventItem(Item):
     _filter: EventFilter
 
     def configure(
-        self, wanted: ua.MonitoringParameters, stamps: ua.TimestampsToReturn, room: int
+        self, wanted: ua.MonitoringParameters, stamps: ua.TimestampsToReturn, free_places: int
     ) -> ua.EventFilterResult:
         if not isinstance(wanted.Filter, ua.EventFilter):
             is_for_data = isinstance(wanted.Filter, DataChangeFilter)
@@ -195,7 +195,7 @@ class EventItem(Item):
                 else StatusCodes.BadMonitoredItemFilterInvalid
             )
         self._filter = EventFilter(wanted.Filter)
-        size = min(wanted.QueueSize or _USUAL_EVENTS, MAX_EVENT_QUEUE, room)
+        size = min(wanted.QueueSize or _USUAL_EVENTS, MAX_EVENT_QUEUE, free_places)
         self._resize(wanted, max(size, _FEWEST_EVENTS))
         return self._filter.result
 

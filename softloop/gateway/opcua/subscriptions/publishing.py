@@ -13,7 +13,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.ua import StatusCodes
 
-from softloop.gateway.opcua.sessions import Request, Session
+from softloop.gateway.opcua.sessions import Request, ServerSession
 from softloop.gateway.opcua.statuses import ServiceError, status
 from softloop.gateway.opcua.subscriptions.items import EventItem, Item
 from softloop.gateway.opcua.tree import FASTEST_SAMPLING, standard
@@ -110,14 +110,14 @@ class Subscription:
     def _notifications(self) -> list[ua.ExtensionObject]:
         values: list[bytes] = []
         events: list[bytes] = []
-        room, size = self._most_notifications, 0
+        allowed, size = self._most_notifications, 0
         for item in list(self.ready):
-            taken = item.take(min(room, 200) if isinstance(item, EventItem) else room)
+            taken = item.take(min(allowed, 200) if isinstance(item, EventItem) else allowed)
             (events if isinstance(item, EventItem) else values).extend(taken)
-            room, size = room - len(taken), size + sum(map(len, taken))
+            allowed, size = allowed - len(taken), size + sum(map(len, taken))
             if item in self.ready:  # to the back, so that a busy item cannot starve the others
                 self.ready[item] = self.ready.pop(item)
-            if not room or size > _LARGEST_MESSAGE:
+            if not allowed or size > _LARGEST_MESSAGE:
                 break
         ids, no_diagnostics = ua.ObjectIds, _array([])
         return [
@@ -140,7 +140,7 @@ class Subscription:
 class Publisher:
     """The subscriptions of one session. No other session can name them, but to transfer them."""
 
-    def __init__(self, session: Session, delete: Callable[[Subscription], None]) -> None:
+    def __init__(self, session: ServerSession, delete: Callable[[Subscription], None]) -> None:
         self.session = session
         self.subscriptions: dict[int, Subscription] = {}
         self.due: dict[Subscription, None] = {}  # in the order in which they began to wait

@@ -15,7 +15,7 @@ from softloop.gateway.opcua.subscriptions.items import DataItem
 log = logging.getLogger(__name__)
 
 _REST_PER_WORK = 2.0  # so that sampling never takes more than a third of a core
-_LONGEST_TURN = 0.005
+_TIME_SLICE = 0.005
 
 
 @dataclass(slots=True)
@@ -67,7 +67,7 @@ class Sampler:
     async def _wait(self) -> None:
         due = min((rhythm.due for rhythm in self._rhythms.values()), default=math.inf)
         self._changed.clear()
-        pause = min(max(due - time.monotonic(), _LONGEST_TURN), 3600)
+        pause = min(max(due - time.monotonic(), _TIME_SLICE), 3600)
         timer = asyncio.get_running_loop().call_later(pause, self._changed.set)
         await self._changed.wait()
         timer.cancel()
@@ -81,7 +81,7 @@ async def _sample(rhythm: _Rhythm) -> None:
         except Exception:  # what one client asked for must not end the gateway
             log.exception("stopped sampling a monitored item")
             source.items.clear()
-        if count % 50 == 0 and (spent := time.thread_time() - began) > _LONGEST_TURN:
+        if count % 50 == 0 and (spent := time.thread_time() - began) > _TIME_SLICE:
             await asyncio.sleep(_REST_PER_WORK * spent)
             began = time.thread_time()
 

@@ -13,7 +13,7 @@ from asyncua.ua import AttributeIds, MonitoringMode, StatusCodes
 from softloop.gateway.opcua.events import Event
 from softloop.gateway.opcua.methods import Method, Methods
 from softloop.gateway.opcua.nodes import Nodes
-from softloop.gateway.opcua.sessions import MAX_SESSIONS, Request, Session, Sessions
+from softloop.gateway.opcua.sessions import MAX_SESSIONS, Request, ServerSession, SessionServer
 from softloop.gateway.opcua.statuses import (
     ServiceError,
     at_most,
@@ -43,10 +43,10 @@ _UNMONITORABLE = (
 
 
 class Subscriptions:
-    def __init__(self, sessions: Sessions, nodes: Nodes, methods: Methods) -> None:
+    def __init__(self, sessions: SessionServer, nodes: Nodes, methods: Methods) -> None:
         self.sampler = Sampler()
         self._nodes = nodes
-        self._publishers: dict[Session, Publisher] = {}
+        self._publishers: dict[ServerSession, Publisher] = {}
         self._orphans: list[Publisher] = []  # of ended sessions, oldest first
         self._all: dict[int, Subscription] = {}
         self._event_items: dict[EventItem, None] = {}
@@ -77,7 +77,7 @@ class Subscriptions:
             "DeleteMonitoredItems": self._delete_items,
         }
 
-    def find(self, session: Session, number: int) -> Subscription:
+    def find(self, session: ServerSession, number: int) -> Subscription:
         """Another session's subscription is refused just as one that does not exist."""
         return self._publisher(session).find(number)
 
@@ -85,14 +85,14 @@ class Subscriptions:
         for item in self._event_items:
             item.offer(event)
 
-    def _publisher(self, session: Session) -> Publisher:
+    def _publisher(self, session: ServerSession) -> Publisher:
         if not session.is_activated():
             raise ServiceError(StatusCodes.BadSessionClosed)
         if session not in self._publishers:
             self._publishers[session] = Publisher(session, self._forget)
         return self._publishers[session]
 
-    def _create(self, session: Session, request: ua.CreateSubscriptionParameters) -> Any:
+    def _create(self, session: ServerSession, request: ua.CreateSubscriptionParameters) -> Any:
         # By chance, so that an id from before a restart names nobody else's subscription.
         while (number := 1 + secrets.randbelow(2**31 - 1)) in self._all:
             pass
@@ -102,12 +102,12 @@ class Subscriptions:
         result = ua.CreateSubscriptionResult(number, *subscription.configure(request))
         return ua.CreateSubscriptionResponse(Parameters=result)
 
-    def _modify(self, session: Session, request: ua.ModifySubscriptionParameters) -> Any:
+    def _modify(self, session: ServerSession, request: ua.ModifySubscriptionParameters) -> Any:
         revised = self.find(session, request.SubscriptionId).configure(request)
         return ua.ModifySubscriptionResponse(Parameters=ua.ModifySubscriptionResult(*revised))
 
     def _set_publishing_mode(
-        self, session: Session, request: ua.SetPublishingModeParameters
+        self, session: ServerSession, request: ua.SetPublishingModeParameters
     ) -> Any:
         def set_mode(number: int) -> None:
             self.find(session, number).is_enabled = request.PublishingEnabled
@@ -116,7 +116,7 @@ class Subscriptions:
         return ua.SetPublishingModeResponse(Parameters=ua.SetPublishingModeResult(results))
 
     def _publish(
-        self, session: Session, parameters: ua.PublishParameters, request: Request
+        self, session: ServerSession, parameters: ua.PublishParameters, request: Request
     ) -> None:
         def acknowledge(seen: ua.SubscriptionAcknowledgement) -> None:
             kept = self.find(session, seen.SubscriptionId).unacknowledged
@@ -126,13 +126,13 @@ class Subscriptions:
         results = status_of_each(acknowledge, at_most(parameters.SubscriptionAcknowledgements))
         self._publisher(session).accept(request, results)
 
-    def _republish(self, session: Session, request: ua.RepublishParameters) -> Any:
+    def _republish(self, session: ServerSession, request: ua.RepublishParameters) -> Any:
         kept = self.find(session, request.SubscriptionId).unacknowledged
         if request.RetransmitSequenceNumber not in kept:
             raise ServiceError(StatusCodes.BadMessageNotAvailable)
         return ua.RepublishResponse(NotificationMessage=kept[request.RetransmitSequenceNumber][0])
 
-    def _transfer(self, session: Session, request: ua.TransferSubscriptionsParameters) -> Any:
+    def _transfer(self, session: ServerSession, request: ua.TransferSubscriptionsParameters) -> Any:
         publisher, numbers = self._publisher(session), operations(request.SubscriptionIds)
 
         def transfer(number: int) -> ua.TransferResult:
@@ -156,7 +156,7 @@ class Subscriptions:
         in_order = ua.TransferSubscriptionsResult([results[number] for number in numbers])
         return ua.TransferSubscriptionsResponse(Parameters=in_order)
 
-    def _delete(self, session: Session, request: ua.DeleteSubscriptionsParameters) -> Any:
+    def _delete(self, session: ServerSession, request: ua.DeleteSubscriptionsParameters) -> Any:
         publisher, numbers = self._publisher(session), operations(request.SubscriptionIds)
         results = status_of_each(lambda number: publisher.end(publisher.find(number)), numbers)
         return ua.DeleteSubscriptionsResponse(Results=results)
@@ -166,7 +166,7 @@ class Subscriptions:
         for item in list(subscription.items.values()):
             self._remove(subscription, item)
 
-    def _session_ended(self, session: Session, with_subscriptions: bool) -> None:
+    def _session_ended(self, session: ServerSession, with_subscriptions: bool) -> None:
         """Subscriptions that could be transferred wait for that, until their lifetime ends."""
         if publisher := self._publishers.pop(session, None):
             if with_subscriptions or not session.identity:
@@ -176,28 +176,33 @@ class Subscriptions:
                 _end_all(self._orphans.pop(0))
 
     async def _create_items(
-        self, session: Session, request: ua.CreateMonitoredItemsParameters
+        self, session: ServerSession, request: ua.CreateMonitoredItemsParameters
     ) -> Any:
         async def each(wanted: Sequence[ua.MonitoredItemCreateRequest]) -> list[Any]:
             await asyncio.sleep(0)
             subscription = self.find(session, request.SubscriptionId)
             held = _items_of(subscription.publisher)
-            room = _MOST_QUEUE_PLACES - sum(item.queue_size for item in held)
+            free_places = _MOST_QUEUE_PLACES - sum(item.queue_size for item in held)
             listeners = sum(isinstance(item, EventItem) for item in held)
 
             def create(one: ua.MonitoredItemCreateRequest) -> ua.MonitoredItemCreateResult:
-                nonlocal room, listeners
+                nonlocal free_places, listeners
                 item = self._new_item(subscription, one.ItemToMonitor)
                 if (
                     len(held) >= MAX_MONITORED_ITEMS
                     or (isinstance(item, EventItem) and listeners >= _MOST_EVENT_ITEMS)
-                    or not self._make_room()
+                    or not self._admit_item()
                 ):
                     raise ServiceError(StatusCodes.BadTooManyMonitoredItems)
-                checked = _configure(subscription, item, one.RequestedParameters, stamps, room)
+                checked = _configure(
+                    subscription, item, one.RequestedParameters, stamps, free_places
+                )
                 self._add(subscription, item, one.MonitoringMode)
                 held.append(item)
-                room, listeners = room - item.queue_size, listeners + isinstance(item, EventItem)
+                free_places, listeners = (
+                    free_places - item.queue_size,
+                    listeners + isinstance(item, EventItem),
+                )
                 return ua.MonitoredItemCreateResult(status(), item.number, *checked)
 
             return [attempt(create, one, ua.MonitoredItemCreateResult) for one in wanted]
@@ -233,7 +238,7 @@ class Subscriptions:
             or bool(data_type and data_type.Value in _NUMBER_TYPES),
         )
 
-    def _make_room(self) -> bool:
+    def _admit_item(self) -> bool:
         while self._item_count >= MAX_ITEMS_IN_ALL and self._orphans:
             _end_all(self._orphans.pop(0))
         return self._item_count < MAX_ITEMS_IN_ALL
@@ -260,19 +265,25 @@ class Subscriptions:
             if not is_on:
                 del self._event_items[item]
 
-    def _modify_items(self, session: Session, request: ua.ModifyMonitoredItemsParameters) -> Any:
+    def _modify_items(
+        self, session: ServerSession, request: ua.ModifyMonitoredItemsParameters
+    ) -> Any:
         subscription, stamps = self.find(session, request.SubscriptionId), _timestamps(request)
-        room = _MOST_QUEUE_PLACES - sum(i.queue_size for i in _items_of(subscription.publisher))
+        free_places = _MOST_QUEUE_PLACES - sum(
+            i.queue_size for i in _items_of(subscription.publisher)
+        )
 
         def modify(one: ua.MonitoredItemModifyRequest) -> ua.MonitoredItemModifyResult:
-            nonlocal room
+            nonlocal free_places
             item = _item(subscription, one.MonitoredItemId)
-            room += item.queue_size
+            free_places += item.queue_size
             self._watch(item, False)
             try:
-                checked = _configure(subscription, item, one.RequestedParameters, stamps, room)
+                checked = _configure(
+                    subscription, item, one.RequestedParameters, stamps, free_places
+                )
             finally:
-                room -= item.queue_size
+                free_places -= item.queue_size
                 self._watch(item, item.mode != MonitoringMode.Disabled)
             return ua.MonitoredItemModifyResult(status(), *checked)
 
@@ -281,7 +292,7 @@ class Subscriptions:
         return ua.ModifyMonitoredItemsResponse(Results=results)
 
     def _set_monitoring_mode(
-        self, session: Session, request: ua.SetMonitoringModeParameters
+        self, session: ServerSession, request: ua.SetMonitoringModeParameters
     ) -> Any:
         subscription = self.find(session, request.SubscriptionId)
         results = status_of_each(
@@ -290,7 +301,7 @@ class Subscriptions:
         )
         return ua.SetMonitoringModeResponse(Parameters=ua.SetMonitoringModeResult(results))
 
-    def _set_triggering(self, session: Session, request: ua.SetTriggeringParameters) -> Any:
+    def _set_triggering(self, session: ServerSession, request: ua.SetTriggeringParameters) -> Any:
         subscription = self.find(session, request.SubscriptionId)
         links = _item(subscription, request.TriggeringItemId).triggers
         to_add, to_remove = request.LinksToAdd or [], request.LinksToRemove or []
@@ -311,7 +322,9 @@ class Subscriptions:
         result = ua.SetTriggeringResult(AddResults=added, RemoveResults=removed)
         return ua.SetTriggeringResponse(Parameters=result)
 
-    def _delete_items(self, session: Session, request: ua.DeleteMonitoredItemsParameters) -> Any:
+    def _delete_items(
+        self, session: ServerSession, request: ua.DeleteMonitoredItemsParameters
+    ) -> Any:
         subscription = self.find(session, request.SubscriptionId)
         results = status_of_each(
             lambda number: self._remove(subscription, _item(subscription, number)),
@@ -324,14 +337,14 @@ class Subscriptions:
                 }
         return ua.DeleteMonitoredItemsResponse(Results=results)
 
-    def _list_items(self, session: Session, _: object, number: int) -> ua.CallMethodResult:
+    def _list_items(self, session: ServerSession, _: object, number: int) -> ua.CallMethodResult:
         items = self.find(session, number).items.values()
         lists = [item.number for item in items], [item.handle for item in items]
         return ua.CallMethodResult(
             OutputArguments=[ua.Variant(numbers, ua.VariantType.UInt32) for numbers in lists]
         )
 
-    def _send_again(self, session: Session, _: object, number: int) -> None:
+    def _send_again(self, session: ServerSession, _: object, number: int) -> None:
         for item in self.find(session, number).items.values():
             if isinstance(item, DataItem) and item.mode == MonitoringMode.Reporting:
                 item.send_again()
@@ -364,10 +377,10 @@ def _configure(
     item: Item,
     wanted: ua.MonitoringParameters,
     stamps: ua.TimestampsToReturn,
-    room: int,
+    free_places: int,
 ) -> tuple[Any, Any, Any]:
     """Returns the revised sampling interval and queue size, and the filter's result."""
     if not wanted.SamplingInterval >= 0:
         wanted = replace(wanted, SamplingInterval=subscription.interval)
-    filter_result = item.configure(wanted, stamps, room)
+    filter_result = item.configure(wanted, stamps, free_places)
     return item.interval, item.queue_size, filter_result

@@ -2,10 +2,10 @@
 
 from io_drivers.ds18b20 import SILICON_RANGE, THERMOCOUPLE_RANGE
 from io_drivers.raw_numbers import whole
-from plant_emulator.faces.wired import WiredFace
+from plant_emulator.devices.wired import WiredEmulator
 
 
-class Ds18b20Face(WiredFace):
+class Ds18b20Emulator(WiredEmulator):
     def names(self) -> dict[str, str]:
         tags = (tag for device in self.devices for tag in device.inputs)
         return {tag.settings.address.strip().lower(): tag.name for tag in tags}

@@ -5,13 +5,13 @@ import re
 
 from io_drivers.raw_numbers import clamp
 from io_drivers.tclab import HEATERS, READ_COMMANDS, by_address
-from plant_emulator.faces.serial_port import SerialFace
+from plant_emulator.devices.serial_port import SerialEmulator
 
 _AMBIENT = 21.0  # what a sensor reads if the file has no tag for it
 _LIMITS = {"Q1": 100, "Q2": 100, "LED": 100, "P1": 255, "P2": 255}
 
 
-class TcLabFace(SerialFace):
+class TcLabEmulator(SerialEmulator):
     """Speaks the text commands of firmware 2.0."""
 
     async def start(self) -> dict[str, object]:

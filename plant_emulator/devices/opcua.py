@@ -20,8 +20,8 @@ from controller.driver import Tag
 from io_drivers.opcua.addresses import Meaning, NodeAddress, Step, browse_name, meanings
 from io_drivers.opcua.nodes import node_id
 from io_drivers.opcua.values import to_raw, to_variant
-from plant_emulator.faces.base import Face, Terminals
-from plant_emulator.faces.listening import listen
+from plant_emulator.devices.base import DeviceEmulator, Terminals
+from plant_emulator.devices.listening import listen
 
 _TYPES = {
     "bool": ua.VariantType.Boolean,
@@ -101,7 +101,7 @@ def _status(name: str) -> ua.StatusCode:
     return ua.StatusCode(getattr(StatusCodes, name))
 
 
-class OpcUaFace(Face):
+class OpcUaEmulator(DeviceEmulator):
     """Serves each tag at its node id or browse path, in its `type`, without security."""
 
     _refresher: asyncio.Task[None] | None = None

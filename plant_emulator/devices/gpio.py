@@ -1,10 +1,10 @@
 """A plant as a Raspberry Pi's pins."""
 
 from io_drivers.pins import pins_of
-from plant_emulator.faces.wired import WiredFace
+from plant_emulator.devices.wired import WiredEmulator
 
 
-class GpioFace(WiredFace):
+class GpioEmulator(WiredEmulator):
     def names(self) -> dict[str, str]:
         return {str(pin.number): pin.tag.name for pins in pins_of(*self.devices) for pin in pins}
 

@@ -12,14 +12,14 @@ from typing import ClassVar, cast
 from controller.driver import DeviceError
 from controller.system_calls import network_cause
 from controller.turns import Handover
-from io_drivers.modbus.pace import Pace
 from io_drivers.modbus.settings import ModbusSettings
+from io_drivers.modbus.timing import UnitTiming
 
 _HEADER = struct.Struct(">HHHB")  # transaction, protocol, the length of what follows, unit
 HEADER_SIZE = _HEADER.size
 
 _LAST_TRANSACTION = 65000
-_PATIENCE = 0.02  # for a connection in use, before one more is opened
+_BORROW_TIMEOUT = 0.02  # for a connection in use, before one more is opened
 
 
 def framed(pdu: bytes, unit_id: int, transaction: int) -> bytes:
@@ -122,15 +122,17 @@ class Connection(asyncio.BufferedProtocol):
             self._reply.give(None)
 
 
-class Gateway:
+class ConnectionPool:
     """Lends connections. It opens one more only when a slow unit holds the others up."""
 
-    _all: ClassVar[weakref.WeakValueDictionary[object, "Gateway"]] = weakref.WeakValueDictionary()
+    _all: ClassVar[weakref.WeakValueDictionary[object, "ConnectionPool"]] = (
+        weakref.WeakValueDictionary()
+    )
 
     def __init__(self, host: str, port: int) -> None:
         self.host, self.port = host, port
         self.where = f"{host}:{port}"
-        self.paces: dict[int, Pace] = {}
+        self.timings: dict[int, UnitTiming] = {}
         self.users: dict[object, ModbusSettings] = {}
         self.openings = 0
         self.quiet_since = 0.0
@@ -142,7 +144,7 @@ class Gateway:
         self._returned = asyncio.Event()
 
     @classmethod
-    def at(cls, host: str, port: int) -> "Gateway":
+    def at(cls, host: str, port: int) -> "ConnectionPool":
         key = (asyncio.get_running_loop(), host.lower(), port)
         return cls._all.setdefault(key, cls(host, port))
 
@@ -165,7 +167,7 @@ class Gateway:
         if not self.users:
             for connection in self.connections:
                 connection.close()
-            await asyncio.sleep(0)  # the socket closes in the loop's next turn
+            await asyncio.sleep(0)  # the socket closes in the next event-loop iteration
 
     def borrow_the_only_one(self) -> Connection | None:
         """The usual case of `borrow`: one connection, free and not waited for."""
@@ -220,13 +222,13 @@ class Gateway:
 
     def _needs_silence(self) -> bool:
         """True if a unit needs a gap, which requests side by side would break."""
-        return any(pace.learnt_gap for pace in self.paces.values())
+        return any(timing.learnt_gap for timing in self.timings.values())
 
     async def _wait(self, briefly: bool) -> bool:
         """True once a connection has been given back."""
         self._returned.clear()
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_PATIENCE if briefly else None):
+            async with asyncio.timeout(_BORROW_TIMEOUT if briefly else None):
                 await self._returned.wait()
         return self._returned.is_set()
 

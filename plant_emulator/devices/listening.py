@@ -1,4 +1,4 @@
-"""Gives a face a TCP port."""
+"""Gives a device emulator a TCP port."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 
 from controller.errors import BadInput
 from controller.system_calls import network_cause
-from plant_emulator.faces.base import Place
+from plant_emulator.devices.base import Place
 
 log = logging.getLogger(__name__)
 

@@ -7,14 +7,14 @@ from typing import Any
 
 from controller.errors import BadInput
 from io_drivers.mqtt.addresses import Source, command_of, source_of
-from plant_emulator.faces.base import Face
-from plant_emulator.faces.listening import StreamServer
-from plant_emulator.faces.mqtt_broker import Broker
+from plant_emulator.devices.base import DeviceEmulator
+from plant_emulator.devices.listening import StreamServer
+from plant_emulator.devices.mqtt_broker import Broker
 
 _FASTEST, _SLOWEST = 0.01, 0.25
 
 
-class MqttFace(Face):
+class MqttEmulator(DeviceEmulator):
     """It reports the inputs all the time, and an output's state after each command."""
 
     async def start(self) -> dict[str, object]:

@@ -7,7 +7,7 @@ from io_drivers.modbus.messages import Request, read_request
 _MOST_REMEMBERED = 12
 
 
-class Owed:
+class PendingRequests:
     """The requests that one unit may still answer, oldest first."""
 
     def __init__(self) -> None:
@@ -21,7 +21,7 @@ class Owed:
 
     def could_answer(self, request: Request) -> bool:
         """True if a late reply would pass for the answer to this request."""
-        return any(owed.reply_head == request.reply_head for owed in self._requests)
+        return any(each.reply_head == request.reply_head for each in self._requests)
 
     def settle(self, request: Request, reply: bytes) -> bool:
         """Strike off the oldest request that the reply fits, and all before it.
@@ -29,12 +29,12 @@ class Owed:
         True if the reply holds for `request`: it can answer no other, or all that the unit
         may still carry out is the same write.
         """
-        owed = self._requests
-        fitting = [at for at, each in enumerate(owed) if each.pdu == reply] or [
-            at for at, each in enumerate(owed) if each.is_answered_by(reply)
+        pending = self._requests
+        fitting = [at for at, each in enumerate(pending) if each.pdu == reply] or [
+            at for at, each in enumerate(pending) if each.is_answered_by(reply)
         ]
-        oldest = [owed.popleft() for _ in range(fitting[0] + 1)][-1]
-        return not owed or (not request.is_read and {oldest, *owed} == {request})
+        oldest = [pending.popleft() for _ in range(fitting[0] + 1)][-1]
+        return not pending or (not request.is_read and {oldest, *pending} == {request})
 
 
 def marker_for(request: Request) -> Request:

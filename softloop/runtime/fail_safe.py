@@ -55,7 +55,7 @@ def _on_hardware(file: Path, folder: StateFolder) -> Presence:
     return Presence((file,)) if folder.is_held_for_play() else Presence.of_run(file, folder)
 
 
-def rescue(file: Path, folder: StateFolder) -> None:
+def write_fail_safe(file: Path, folder: StateFolder) -> None:
     """End what is left of a run, and write every safe value that the file or that run names."""
     is_alone = not is_controlled(file, folder)
     if is_alone:

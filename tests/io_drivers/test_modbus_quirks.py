@@ -1,4 +1,4 @@
-"""The drivers against a device with the habits of real ones: each fault, and then seeded draws."""
+"""The drivers against a device with the quirks of real ones: each fault, and then seeded draws."""
 
 import asyncio
 import contextlib
@@ -13,10 +13,10 @@ from controller.tags import OutputSettings
 from io_drivers.modbus.ascii import ASCII
 from io_drivers.modbus.bus import frame
 from io_drivers.modbus.messages import read_request
-from plant_emulator.faces.base import Place
-from plant_emulator.faces.listening import StreamServer
+from plant_emulator.devices.base import Place
+from plant_emulator.devices.listening import StreamServer
 from tests.peers.bench import connected, device, driver_of, eventually, moved, scripted_port
-from tests.peers.moody_device import Habits, MoodyDevice
+from tests.peers.moody_device import MoodyDevice, Quirks
 from tests.peers.moody_rig import ALONE, run_draw
 
 every_link = pytest.mark.parametrize("link", ["tcp", "rtu", "ascii"])
@@ -91,7 +91,7 @@ async def test_a_busy_or_accepted_read_is_asked_again(link):
 
 @pytest.mark.parametrize(("link", "gap"), [("rtu", 0.02), ("rtu", 0.1), ("tcp", 0.05)])
 async def test_a_unit_that_needs_a_gap_survives_a_lost_request_and_its_gap_is_learnt(link, gap):
-    async with MoodyDevice(link, Habits(gap=gap)) as peer, connected(rig_of(peer, APART)) as unit:
+    async with MoodyDevice(link, Quirks(gap=gap)) as peer, connected(rig_of(peer, APART)) as unit:
         peer.script = ["", "loses"]
 
         async def reads_without_a_repeat():
@@ -106,7 +106,7 @@ async def test_a_unit_that_needs_a_gap_survives_a_lost_request_and_its_gap_is_le
 
 @every_link
 async def test_with_request_gap_no_request_is_lost(link):
-    async with MoodyDevice(link, Habits(gap=0.05)) as peer:
+    async with MoodyDevice(link, Quirks(gap=0.05)) as peer:
         async with connected(rig_of(peer, APART, request_gap="60ms", timeout=5)) as unit:
             assert [await unit.read() for _ in range(3)] == [[7001, 0]] * 3
         assert len(peer.requests) == 6
@@ -125,7 +125,7 @@ async def test_a_write_goes_ahead_of_the_recovery_from_a_lost_read():
 
 
 async def test_a_late_reply_to_an_older_write_does_not_confirm_the_safe_one():
-    async with MoodyDevice("rtu", Habits(late_by=0.5), float_heater=True) as peer:
+    async with MoodyDevice("rtu", Quirks(late_by=0.5), float_heater=True) as peer:
         peer.script = ["late", "loses"]
         rig = rig_of(peer, {}, FLOAT_HEATER, timeout=0.6)
         async with connected(moved(rig, timeout=0.05, retries=0)) as dying:
@@ -170,7 +170,7 @@ async def test_a_serial_server_that_closes_its_connections_costs_no_reading(tmp_
 
 
 async def test_a_safe_write_waits_for_a_device_that_is_away():
-    async with MoodyDevice("tcp", Habits(one_connection="closed")) as peer:
+    async with MoodyDevice("tcp", Quirks(one_connection="closed")) as peer:
         peer.units[1].holding[0] = 600
         _, other_master = await asyncio.open_connection("127.0.0.1", peer.keys["port"])
         asyncio.get_running_loop().call_later(1.5, other_master.close)
@@ -180,9 +180,9 @@ async def test_a_safe_write_waits_for_a_device_that_is_away():
 
 @pytest.mark.parametrize("second", ["closed", "ignored", "evicts"])
 async def test_units_share_a_gateway_that_takes_one_connection(second):
-    habits = Habits(one_connection=second, reply_delay=0.04)
+    quirks = Quirks(one_connection=second, reply_delay=0.04)
     async with (
-        MoodyDevice("tcp", habits, units=(1, 2, 3)) as peer,
+        MoodyDevice("tcp", quirks, units=(1, 2, 3)) as peer,
         contextlib.AsyncExitStack() as s,
     ):
         rigs = [rig_of(peer, WITNESS, unit_id=n, timeout=1) for n in peer.units]
@@ -195,7 +195,7 @@ async def test_units_share_a_gateway_that_takes_one_connection(second):
 
 async def test_a_repeated_request_does_not_go_to_another_connection_that_is_one_too_many():
     async with (
-        MoodyDevice("tcp", Habits(one_connection="ignored")) as peer,
+        MoodyDevice("tcp", Quirks(one_connection="ignored")) as peer,
         connected(live := rig_of(peer, WITNESS, timeout=1)) as unit,
         connected(moved(live, unit_id=2, timeout=60)) as dead,
     ):
@@ -210,7 +210,7 @@ async def test_a_repeated_request_does_not_go_to_another_connection_that_is_one_
 
 
 async def test_units_behind_a_gateway_leave_each_other_the_gap_that_it_needs():
-    async with MoodyDevice("tcp", Habits(gap=0.05), units=(1, 2)) as peer:
+    async with MoodyDevice("tcp", Quirks(gap=0.05), units=(1, 2)) as peer:
         rig = rig_of(peer, APART)
         async with connected(rig) as first, connected(moved(rig, unit_id=2)) as second:
 
@@ -218,7 +218,9 @@ async def test_units_behind_a_gateway_leave_each_other_the_gap_that_it_needs():
                 peer.requests.clear()
                 for _ in range(3):
                     await asyncio.gather(first.read(), second.read(), return_exceptions=True)
-                return len(peer.requests) == 12 and not (first.pace.failures + second.pace.failures)
+                return len(peer.requests) == 12 and not (
+                    first.timing.failures + second.timing.failures
+                )
 
             await eventually(reads_without_a_repeat)
 
@@ -234,7 +236,7 @@ async def test_a_dead_unit_holds_nobody_up_where_the_gateway_takes_more_connecti
 
 
 async def test_a_dead_unit_rests_and_leaves_the_one_connection_open():
-    async with MoodyDevice("tcp", Habits(one_connection="closed")) as peer:
+    async with MoodyDevice("tcp", Quirks(one_connection="closed")) as peer:
         live = rig_of(peer, WITNESS)
         async with connected(live) as unit, connected(moved(live, unit_id=2)) as dead:
             for _ in range(20):
@@ -247,10 +249,10 @@ async def test_a_dead_unit_rests_and_leaves_the_one_connection_open():
 
 
 async def test_connect_delay_waits_for_a_device_that_is_deaf_at_first():
-    async with MoodyDevice("tcp", Habits(deaf_for=0.2)) as peer:
+    async with MoodyDevice("tcp", Quirks(deaf_for=0.2)) as peer:
         async with connected(rig_of(peer, WITNESS, connect_delay=0.6)) as unit:
             assert await unit.read() == [7001]
-        peer.habits.deaf_for = 60
+        peer.quirks.deaf_for = 60
         async with connected(rig_of(peer, WITNESS)) as unit:
             with pytest.raises(DeviceError, match="connect_delay"):
                 await unit.read()
@@ -258,7 +260,7 @@ async def test_connect_delay_waits_for_a_device_that_is_deaf_at_first():
 
 @pytest.mark.parametrize("link", ["rtu", "ascii"])
 async def test_an_echo_does_not_pass_for_a_safe_write_with_the_unit_unplugged(link, impatient):
-    async with MoodyDevice(link, Habits(echo=True), units=()) as peer:
+    async with MoodyDevice(link, Quirks(echo=True), units=()) as peer:
         assert await go_safe(rig_of(peer, {}, HEATER, timeout=0.1)) == ["rig"]
 
 
@@ -294,7 +296,7 @@ async def test_a_tcp_port_that_only_echoes_is_no_device(tmp_path):
 @every_link
 async def test_another_units_reply_does_not_count(link):
     async with (
-        MoodyDevice(link, Habits(stranger=1)) as peer,
+        MoodyDevice(link, Quirks(stranger=1)) as peer,
         connected(rig_of(peer, APART)) as unit,
     ):
         with pytest.raises(DeviceError, match=r"from unit 101|function or unit"):
@@ -339,7 +341,7 @@ def test_rtu_refuses_seven_data_bits():
         device("modbus_rtu", WITNESS, port="bus", data_bits=7)
 
 
-async def test_each_habit_alone_and_some_pairs():
+async def test_each_quirk_alone_and_some_pairs():
     seeds = [n for n, (link, _) in enumerate(ALONE) if link != "ascii"]
     results = await asyncio.gather(*map(run_draw, [*seeds, *range(len(ALONE), len(ALONE) + 8)]))
     assert [(name, problems) for name, _, problems in results if problems] == []

@@ -1,4 +1,4 @@
-"""The Arduino, Firmata and TCLab faces."""
+"""The Arduino, Firmata and TCLab device emulators."""
 
 import asyncio
 import math
@@ -23,7 +23,7 @@ async def test_pins_carry_counts_and_a_broken_sensor_is_no_reading(tmp_path, dri
         assert await board.read() == pytest.approx([512, 1023, math.nan, 0, 1], nan_ok=True)
 
 
-async def test_the_arduino_face_goes_safe_when_the_host_falls_silent(tmp_path):
+async def test_the_arduino_emulator_goes_safe_when_the_host_falls_silent(tmp_path):
     outputs = {"heater": "pwm:9", "fan": {"address": "pwm:3", "range": [0, 100], "safe": 100}}
     wires, rig = Wires(), device("arduino", {}, outputs, port="x", watchdog=0.1)
     async with emulated(wires, tmp_path, rig) as rig, connected(rig) as board:
@@ -31,7 +31,7 @@ async def test_the_arduino_face_goes_safe_when_the_host_falls_silent(tmp_path):
         await eventually(lambda: wires == {"heater": 0, "fan": 255})
 
 
-async def test_the_firmata_face_streams_reports_for_clients_that_do_not_poll(tmp_path):
+async def test_the_firmata_emulator_streams_reports_for_clients_that_do_not_poll(tmp_path):
     rig = device("firmata", {"level": "A2"}, port="x")
     async with emulated(Wires(level=1000), tmp_path, rig) as rig:
         with serial.Serial(rig.settings.port, timeout=PATIENT) as port:
@@ -39,7 +39,7 @@ async def test_the_firmata_face_streams_reports_for_clients_that_do_not_poll(tmp
             assert await asyncio.to_thread(port.read, 9) == 3 * b"\xe2\x68\x07"
 
 
-async def test_the_tclab_package_drives_the_tclab_face(tmp_path):
+async def test_the_tclab_package_drives_the_tclab_emulator(tmp_path):
     program = """if True:
         import sys, tclab
         tclab.tclab.find_arduino = lambda port: (port, "emulator")  # it looks for USB only

@@ -7,7 +7,7 @@ from io_drivers.firmata import protocol
 from io_drivers.firmata.protocol import INPUT, OUTPUT, PULLUP, PWM, Message, number, sysex
 from io_drivers.pins import pins_of
 from io_drivers.raw_numbers import whole
-from plant_emulator.faces.serial_port import SerialFace
+from plant_emulator.devices.serial_port import SerialEmulator
 
 _VERSION = (2, 5)
 _NAME = b"".join(protocol.septets(letter) for letter in b"softloop emulator")
@@ -15,7 +15,7 @@ _DIGITAL = {INPUT: 1, OUTPUT: 1, PULLUP: 1, PWM: 8}
 _NO_READING = 0x3FFF  # Firmata has no quality, but no 10-bit converter gives this
 
 
-class FirmataFace(SerialFace):
+class FirmataEmulator(SerialEmulator):
     """Laid out like an Uno, with more pins if the file names them."""
 
     _sampler: asyncio.TimerHandle | None = None

@@ -1,4 +1,4 @@
-"""How fast a unit may be asked: the pause that it needs, and the rest of one that is dead."""
+"""How fast a unit may be asked: the request gap that it needs, and the back-off of a dead one."""
 
 import time
 
@@ -9,7 +9,7 @@ _RECOVERY_GAP = 0.12
 # A request earns a chance with every few answers, so that noise alone does not lengthen the gap.
 _MOST_CHANCES, _ANSWERS_PER_CHANCE = 4, 4
 _ANSWERS_TO_HURRY = 500
-_REST_AT_A_STOP = 0.75  # lets a live unit have the line for its own safe values
+_BACKOFF_AT_A_STOP = 0.75  # lets a live unit have the line for its own safe values
 
 
 class NoAnswer(DeviceError):
@@ -20,7 +20,7 @@ class NoAnswer(DeviceError):
         self.pause = pause  # the silence before the request
 
 
-class Pace:
+class UnitTiming:
     """What is known of one unit. It outlives connections."""
 
     def __init__(self) -> None:
@@ -78,9 +78,11 @@ class Pace:
         self._failed_at, self._problem = time.monotonic(), str(error)
         return DeviceError(self._problem)
 
-    def check_rested(self, timeout: float, most_timeouts: int, stopping: bool) -> None:
+    def check_backoff(self, timeout: float, most_timeouts: int, stopping: bool) -> None:
         """Raise the unit's problem again while it must leave a shared link to the others."""
-        # No rest after the first failure: a safe value may be waiting.
-        rest = min(4 * max(self.failures - 1, 0) ** 2, most_timeouts) * timeout
-        if time.monotonic() - self._failed_at < (min(rest, _REST_AT_A_STOP) if stopping else rest):
+        # No back-off after the first failure: a safe value may be waiting.
+        backoff = min(4 * max(self.failures - 1, 0) ** 2, most_timeouts) * timeout
+        if stopping:
+            backoff = min(backoff, _BACKOFF_AT_A_STOP)
+        if time.monotonic() - self._failed_at < backoff:
             raise DeviceError(self._problem)

@@ -8,13 +8,13 @@ from pymodbus.pdu import DecodePDU
 
 from io_drivers.modbus.ascii import ASCII, frames_in
 from io_drivers.modbus.bus import RTU, is_frame
-from io_drivers.modbus.gateway import HEADER_SIZE, frame_size, framed
 from io_drivers.modbus.messages import EXCEPTION_FLAG, NO_ANSWER_BEHIND_GATEWAY
-from plant_emulator.faces.base import Face
-from plant_emulator.faces.listening import StreamServer
-from plant_emulator.faces.modbus_habits import emulated_units, habits_of
-from plant_emulator.faces.modbus_registers import TABLE_BY_FUNCTION, refusal
-from plant_emulator.faces.serial_port import SerialFace
+from io_drivers.modbus.pool import HEADER_SIZE, frame_size, framed
+from plant_emulator.devices.base import DeviceEmulator
+from plant_emulator.devices.listening import StreamServer
+from plant_emulator.devices.modbus_quirks import emulated_units, quirks_of
+from plant_emulator.devices.modbus_registers import TABLE_BY_FUNCTION, refusal
+from plant_emulator.devices.serial_port import SerialEmulator
 
 _THE_SERVER_ITSELF = (0, 255)
 _BROADCAST = 0
@@ -22,7 +22,7 @@ _LONGEST_RTU_FRAME = 256
 _REQUESTS = DecodePDU(is_server=True)
 
 
-class ModbusTcpFace(Face):
+class ModbusTcpEmulator(DeviceEmulator):
     """One TCP port, with every unit that the file puts behind it."""
 
     _server: StreamServer | None = None
@@ -30,7 +30,7 @@ class ModbusTcpFace(Face):
 
     async def start(self) -> dict[str, object]:
         self._units = emulated_units(self.devices, self.terminals)
-        self._habits = habits_of(self.devices)
+        self._quirks = quirks_of(self.devices)
         self._server = StreamServer(self._serve)
         first = self.devices[0]
         port = await self._server.start(self.place, first.settings.port, first.name)
@@ -41,12 +41,12 @@ class ModbusTcpFace(Face):
             await self._server.stop()
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if self._connections == self._habits.max_connections:
+        if self._connections == self._quirks.max_connections:
             return
         self._connections += 1
         try:
-            if self._habits.connect_delay:
-                await _ignore(reader, self._habits.connect_delay)
+            if self._quirks.connect_delay:
+                await _ignore(reader, self._quirks.connect_delay)
             while await self._serve_request(reader, writer):
                 await writer.drain()
         finally:
@@ -55,7 +55,7 @@ class ModbusTcpFace(Face):
     async def _serve_request(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
     ) -> bool:
-        async with asyncio.timeout(self._habits.idle_timeout):
+        async with asyncio.timeout(self._quirks.idle_timeout):
             header = await reader.readexactly(HEADER_SIZE)
         if not (size := frame_size(header)):
             return False
@@ -78,14 +78,14 @@ async def _ignore(reader: asyncio.StreamReader, seconds: float) -> None:
                 pass
 
 
-class ModbusRtuFace(SerialFace):
+class ModbusRtuEmulator(SerialEmulator):
     """One bus, with every unit that the file puts on it."""
 
     _framing = RTU
 
     async def start(self) -> dict[str, object]:
         self._units = emulated_units(self.devices, self.terminals)
-        self._echoes = habits_of(self.devices).echo
+        self._echoes = quirks_of(self.devices).echo
         # A pty has no parity, and the driver finds out by itself whether it echoes.
         return await super().start() | {"parity": "N", "data_bits": 8, "echo": False}
 
@@ -106,7 +106,7 @@ class ModbusRtuFace(SerialFace):
         del received[:-_LONGEST_RTU_FRAME]
 
 
-class ModbusAsciiFace(ModbusRtuFace):
+class ModbusAsciiEmulator(ModbusRtuEmulator):
     """The same bus, with frames as lines of text."""
 
     _framing = ASCII

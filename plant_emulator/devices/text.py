@@ -7,12 +7,12 @@ import re
 from io_drivers.text.addresses import Command, command_of, sources_of
 from io_drivers.text.lines import decoded, line_ends
 from io_drivers.text.settings import TextSettings
-from plant_emulator.faces.serial_port import SerialFace
+from plant_emulator.devices.serial_port import SerialEmulator
 
 _FASTEST_STREAM, _SLOWEST_STREAM = 0.01, 0.25
 
 
-class TextFace(SerialFace):
+class TextEmulator(SerialEmulator):
     """Like a SCPI instrument, it does not answer what it does not know."""
 
     _stream: asyncio.Task[None] | None = None

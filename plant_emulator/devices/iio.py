@@ -6,7 +6,7 @@ from io_drivers.iio.chips import part_of
 from io_drivers.iio.driver import INPUT_KINDS, output_limits
 from io_drivers.iio.settings import IioSettings, bits_of, channel_of
 from io_drivers.raw_numbers import clamp
-from plant_emulator.faces.wired import WiredFace
+from plant_emulator.devices.wired import WiredEmulator
 
 # The step, and the lowest and highest reading, by chip and channel.
 _THERMOMETERS = {
@@ -20,7 +20,7 @@ _ADS1115_STEP, _ADS1115_END = 4.096 / 2**15, 4.096  # at the overlay's default g
 _PI_SUPPLY = 3.3
 
 
-class IioFace(WiredFace):
+class IioEmulator(WiredEmulator):
     def names(self) -> dict[str, str]:
         self._channels = {
             tag.name: channel_of(tag, INPUT_KINDS).name for d in self.devices for tag in d.inputs

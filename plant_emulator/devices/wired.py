@@ -6,11 +6,11 @@ import math
 from abc import abstractmethod
 
 from io_drivers.emulated_wire import split_endpoint
-from plant_emulator.faces.base import Face
-from plant_emulator.faces.listening import StreamServer
+from plant_emulator.devices.base import DeviceEmulator
+from plant_emulator.devices.listening import StreamServer
 
 
-class WiredFace(Face):
+class WiredEmulator(DeviceEmulator):
     """Stands in for hardware that is wired to the controller's own board."""
 
     _server: StreamServer | None = None

@@ -1,4 +1,4 @@
-"""The Modbus faces, against mbpoll."""
+"""The Modbus device emulators, against mbpoll."""
 
 import math
 import socket
@@ -6,8 +6,8 @@ import socket
 import pytest
 
 from controller.errors import BadInput
-from plant_emulator.faces.base import Place
-from plant_emulator.faces.modbus import ModbusTcpFace
+from plant_emulator.devices.base import Place
+from plant_emulator.devices.modbus import ModbusTcpEmulator
 from tests.peers.bench import Wires, connected, device, emulated, moved
 from tests.peers.programs import mbpoll
 from tests.support import free_port
@@ -92,4 +92,4 @@ async def test_a_busy_port_is_left_with_a_warning_or_else_is_an_error(tmp_path, 
             assert served.settings.host == "127.0.0.1"
             assert f"using port {served.settings.port}" in caplog.text
         with pytest.raises(BadInput, match=f"port {port}: Address already in use"):
-            await ModbusTcpFace([rig], Wires(), Place(tmp_path, may_move=False)).start()
+            await ModbusTcpEmulator([rig], Wires(), Place(tmp_path, may_move=False)).start()

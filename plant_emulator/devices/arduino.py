@@ -7,10 +7,10 @@ from io_drivers.arduino import protocol
 from io_drivers.arduino.protocol import MODES, Frame, Order, Report
 from io_drivers.pins import pins_of
 from io_drivers.raw_numbers import whole
-from plant_emulator.faces.serial_port import SerialFace
+from plant_emulator.devices.serial_port import SerialEmulator
 
 
-class ArduinoFace(SerialFace):
+class ArduinoEmulator(SerialEmulator):
     """The board has just the pins that the file names."""
 
     _watchdog: asyncio.TimerHandle | None = None

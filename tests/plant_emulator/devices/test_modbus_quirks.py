@@ -1,4 +1,4 @@
-"""The habits that a file gives an emulated Modbus device, as plain sockets and ports see them."""
+"""The quirks that a file gives an emulated Modbus device, as plain sockets and ports see them."""
 
 import asyncio
 import contextlib
@@ -20,11 +20,11 @@ TAGS = {"level": {"address": "input:0", "type": "int16", "bad_values": [32767]}}
 
 @pytest.fixture
 async def served(tmp_path):
-    """Serves a device with some habits. Gives its wires, and a function that connects to it."""
+    """Serves a device with some quirks. Gives its wires, and a function that connects to it."""
     async with contextlib.AsyncExitStack() as stack:
 
-        async def serve(**habits):
-            rig = device("modbus_tcp", *TAGS, host="127.0.0.1", port=free_port(), habits=habits)
+        async def serve(**quirks):
+            rig = device("modbus_tcp", *TAGS, host="127.0.0.1", port=free_port(), quirks=quirks)
             wires = Wires(level=42)
             port = (await stack.enter_async_context(emulated(wires, tmp_path, rig))).settings.port
 
@@ -47,7 +47,7 @@ async def served(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("habits", "replies"),
+    ("quirks", "replies"),
     [
         ({"busy_every": 2}, [WRITE, b"\x86\x06", WRITE, b"\x86\x06"]),
         ({"busy_every": 2, "busy_for": "1min"}, [WRITE, *[b"\x86\x06"] * 3]),
@@ -55,8 +55,8 @@ async def served(tmp_path):
         ({"write_limit": 2}, [WRITE, WRITE, b"\x86\x04", b"\x86\x04"]),
     ],
 )
-async def test_it_is_busy_accepts_or_wears_out(served, habits, replies):
-    wires, connect = await served(**habits)
+async def test_it_is_busy_accepts_or_wears_out(served, quirks, replies):
+    wires, connect = await served(**quirks)
     ask, _ = await connect()
     assert ([(await ask(WRITE))[1] for _ in replies], wires["heat"]) == (replies, 60)
 
@@ -103,11 +103,11 @@ async def test_an_ascii_bus_answers_pymodbus_and_echoes_if_told_to(tmp_path):
 
     echoed = [b":010400000001FA\r\n", b":010402002ACF\r\n"]
     for echo, client, expected in ((False, read, [42]), (True, exchange, echoed)):
-        rig = device("modbus_ascii", *TAGS, port="bus", data_bits=7, habits={"echo": echo})
+        rig = device("modbus_ascii", *TAGS, port="bus", data_bits=7, quirks={"echo": echo})
         async with emulated(Wires(level=42), tmp_path, rig) as rig:
             assert await asyncio.to_thread(client, rig.settings.port) == expected
 
 
-def test_a_habit_that_the_link_cannot_have_is_refused():
-    with pytest.raises(BadInput, match=r"habits\.max_connections.*serial"):
-        device("modbus_rtu", *TAGS, port="bus", habits={"max_connections": 1})
+def test_a_quirk_that_the_link_cannot_have_is_refused():
+    with pytest.raises(BadInput, match=r"quirks\.max_connections.*serial"):
+        device("modbus_rtu", *TAGS, port="bus", quirks={"max_connections": 1})

@@ -13,7 +13,7 @@ from controller.driver import Device
 from io_drivers.modbus.fields import Field
 from io_drivers.modbus.messages import EXCEPTION_FLAG
 from io_drivers.modbus.settings import fields_by_unit
-from plant_emulator.faces.base import Terminals
+from plant_emulator.devices.base import Terminals
 
 TABLE_BY_FUNCTION = {
     **dict.fromkeys((1, 5, 15), "coil"),

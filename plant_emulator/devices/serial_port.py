@@ -1,4 +1,4 @@
-"""Gives a face a serial port: a pty, or a socket where there are no ptys."""
+"""Gives a device emulator a serial port: a pty, or a socket where there are no ptys."""
 
 import asyncio
 import contextlib
@@ -8,8 +8,8 @@ from abc import abstractmethod
 from pathlib import Path
 
 from io_drivers.serial_line import BUFFER_LIMIT, SOCKET_PREFIX
-from plant_emulator.faces.base import Face
-from plant_emulator.faces.listening import StreamServer
+from plant_emulator.devices.base import DeviceEmulator
+from plant_emulator.devices.listening import StreamServer
 
 
 class Pty:
@@ -42,7 +42,7 @@ class Pty:
         os.close(self._far_end)
 
 
-class SerialFace(Face):
+class SerialEmulator(DeviceEmulator):
     """A device at the far end of a serial line."""
 
     _pty: Pty | None = None
