@@ -16,7 +16,7 @@ class Wire(NamedTuple):
     source: str  # a signal, under its own name and no alias
     consumer: str
     location: Location  # of the key that names the source
-    use: Wired
+    wired: Wired
 
     @property
     def key(self) -> str:
@@ -89,7 +89,7 @@ class Graph:
 
     def driven_by(self, part: str) -> list[Wire]:
         """The wires on which a part sends back-calculation."""
-        return [wire for wire in self.wires_to[part] if wire.use.is_driven]
+        return [wire for wire in self.wires_to[part] if wire.wired.is_driven]
 
     def upstream(self, *signals: str) -> set[str]:
         """The parts that these are worked out from, their own included."""
@@ -133,13 +133,13 @@ class Graph:
         """The outputs that off cannot reach, each with the signal that it reads while off."""
 
         def passed_on_to(part: str) -> Iterable[str]:
-            return (wire.consumer for wire in self.wires_from[part] if not wire.use.is_condition)
+            return (wire.consumer for wire in self.wires_from[part] if not wire.wired.is_condition)
 
         told = {wire.consumer for s in self.may_be_off for wire in self.reports.get(s, ())}
         ends = {name for name in told if not self.may_be_off.intersection(self._signals_of(name))}
         seen, found = reachable(ends, passed_on_to) | told, dict[str, str]()
         for wire in self.wires:
-            if wire.source in self.may_be_off and not wire.use.is_condition:
+            if wire.source in self.may_be_off and not wire.wired.is_condition:
                 unseen = {wire.consumer} - seen
                 parts = reachable(unseen, lambda part: set(passed_on_to(part)) - seen)
                 seen.update(parts)
@@ -147,8 +147,8 @@ class Graph:
         return found
 
     def _wire(self, section: str, name: str, reference: Reference) -> Wire:
-        key, source, use = reference
-        return Wire(self.resolve(source), name, (section, name, *key), use)
+        key, source, wired = reference
+        return Wire(self.resolve(source), name, (section, name, *key), wired)
 
     def _check_sources(self) -> None:
         for name, wires in self.wires_to.items():
@@ -162,7 +162,7 @@ class Graph:
 
     def _data_flow_order(self) -> tuple[str, ...]:
         first = {
-            name: {self.owner(wire.source): wire for wire in wires if wire.use.same_scan}
+            name: {self.owner(wire.source): wire for wire in wires if wire.wired.same_scan}
             for name, wires in self.wires_to.items()
         }
         sorter: TopologicalSorter[str] = TopologicalSorter(dict.fromkeys(first, ()))
@@ -185,7 +185,7 @@ class Graph:
             if key_and_signal := block.chooses_to_drive(self):
                 chosen = key_and_signal[0], self.resolve(key_and_signal[1])
                 self.wires_to[name] = tuple(
-                    w._replace(use=Wired(is_driven=True)) if (w.key, w.source) == chosen else w
+                    w._replace(wired=Wired(is_driven=True)) if (w.key, w.source) == chosen else w
                     for w in self.wires_to[name]
                 )
             if block.CONTROLS or any(w.source in self._controlled for w in self.driven_by(name)):
@@ -200,7 +200,7 @@ class Graph:
         acting = reachable(ends, lambda part: (self.owner(w.source) for w in self.driven_by(part)))
         reports = defaultdict(list)
         for wire in self.wires:
-            if wire.use.is_driven and wire.consumer in acting:
+            if wire.wired.is_driven and wire.consumer in acting:
                 reports[wire.source].append(wire)
         return dict(reports)
 

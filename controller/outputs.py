@@ -13,7 +13,7 @@ from controller.signals import (
     STUCK,
     UNSENT,
     UNUSED,
-    Link,
+    BackCalculation,
     Signal,
 )
 from controller.tags import OutputSettings, TagComponent
@@ -47,7 +47,7 @@ class Output(TagComponent):
         name: str,
         settings: OutputSettings,
         signal: Signal,
-        source: Link,
+        source: BackCalculation,
         period: float,
         device_waits: float,
     ) -> None:
@@ -138,7 +138,7 @@ class Output(TagComponent):
 
     def feed_back(self) -> None:
         self.source.status = self.status
-        self.source.applied = self.out.value
+        self.source.readback = self.out.value
         self.was_on = self.is_on
 
     def points(self) -> Iterator[Point]:

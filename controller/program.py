@@ -16,7 +16,7 @@ from controller.outputs import Output
 from controller.point_table import PointTable
 from controller.points import Point, Value
 from controller.safe_values import check_excludes
-from controller.signals import FORCED, FREE, HUGE, Link, Signal
+from controller.signals import FORCED, FREE, HUGE, BackCalculation, Signal
 from controller.tags import Input, SensorInput, input_of
 from controller.wiring import Wiring
 
@@ -156,10 +156,10 @@ class Program:
         merges: dict[str, list[Callable[[], None]]] = {name: [] for name in self.parts}
         for source, wires in self.graph.reports.items():
             signal, links = self.wiring.signals[source], [self.wiring.links[w.end] for w in wires]
-            signal.use = links[0]
+            signal.bkcal = links[0]
             if len(links) > 1:
-                signal.use = Link(signal, links[0].like)
-                merges[self.graph.owner(source)].append(partial(signal.use.merge, links))
+                signal.bkcal = BackCalculation(signal, links[0].like)
+                merges[self.graph.owner(source)].append(partial(signal.bkcal.merge, links))
         return merges
 
     def _plan_backward(self) -> list[Callable[[], None]]:
@@ -175,9 +175,9 @@ class Program:
         for feed_back in self._backward:
             feed_back()
         for signal in self.wiring.signals.values():
-            if signal.use.status & FORCED:
-                signal.at_stop = signal.use.applied
-        for link in (*self.wiring.links.values(), *(s.use for s in self.wiring.signals.values())):
+            if signal.bkcal.status & FORCED:
+                signal.at_stop = signal.bkcal.readback
+        for link in (*self.wiring.links.values(), *(s.bkcal for s in self.wiring.signals.values())):
             link.report(FREE, 0.0)
 
 

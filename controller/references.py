@@ -25,7 +25,7 @@ class Wired:
 class Reference(NamedTuple):
     key: Location  # within its table
     source: str
-    use: Wired = Wired()
+    wired: Wired = Wired()
 
 
 def _number_or_name(value: object) -> float | str:
@@ -44,18 +44,18 @@ Formula = Annotated[Expression, PlainValidator(parse_expression), Wired()]
 Condition = Annotated[Formula, Wired(is_condition=True)]
 
 
-def references_in(value: object, key: Location = (), use: Wired | None = None) -> list[Reference]:
+def references_in(value: object, key: Location = (), wired: Wired | None = None) -> list[Reference]:
     """Every signal that some settings name, at any depth."""
     parts: list[tuple[str | int, object, Wired | None]]
     if isinstance(value, Settings):
         parts = [(name, getattr(value, name), own) for name, own in _wired_keys(type(value))]
     elif isinstance(value, dict | tuple):
         items = value.items() if isinstance(value, dict) else enumerate(value)
-        parts = [(name, part, use) for name, part in items]
-    elif isinstance(value, Expression) and use:
-        return [Reference(key, name, use) for name in value.names]
+        parts = [(name, part, wired) for name, part in items]
+    elif isinstance(value, Expression) and wired:
+        return [Reference(key, name, wired) for name in value.names]
     else:
-        return [Reference(key, value, use)] if isinstance(value, str) and use else []
+        return [Reference(key, value, wired)] if isinstance(value, str) and wired else []
     return [found for name, part, own in parts for found in references_in(part, (*key, name), own)]
 
 

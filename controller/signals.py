@@ -17,9 +17,9 @@ FREE = 0
 HIGH = 1  # raising it has no effect
 LOW = 2  # lowering it has no effect
 STUCK = HIGH | LOW
-UNUSED = 4  # something else decides: track `applied`
+UNUSED = 4  # something else decides: track `readback`
 OVERRIDDEN = 8  # with HIGH or LOW: a selector passes another signal, but this one may take over
-FORCED = 16  # with UNUSED: `applied` is a safe or forced value, which nobody chose to control with
+FORCED = 16  # with UNUSED: `readback` is a safe or forced value, which nobody chose to control with
 KEPT = 32  # with UNUSED: keep the output and all that was learnt, to go on from there
 UNSENT = 64  # with UNUSED: the device takes no writes, so nobody knows where the actuator stands
 
@@ -43,7 +43,7 @@ class Signal(Stateful):
         self.range: tuple[float, float] | None = None
         self.is_range_derived = False  # by a block, so that no file is refused for it
         self.reach: tuple[float, float] | None = None  # the values that it can take
-        self.use: Link = _NoConsumer(self)
+        self.bkcal: BackCalculation = _NoConsumer(self)
 
     def set(self, value: float) -> None:
         """Take a computed value, unless it is not finite."""
@@ -84,68 +84,70 @@ class Signal(Stateful):
     def set_off(self, is_off: bool) -> None:
         """While it is off, whoever only reads it sees what is applied, or 0 if nothing is."""
         self.is_off = is_off
-        if is_off and self.use.status & UNUSED:
-            self.set(self.use.applied)
+        if is_off and self.bkcal.status & UNUSED:
+            self.set(self.bkcal.readback)
         elif is_off and not self.is_acted_on:
             self.set(0.0)
 
     @property
     def is_acted_on(self) -> bool:
-        return not isinstance(self.use, _NoConsumer)
+        return not isinstance(self.bkcal, _NoConsumer)
 
-    def readback(self) -> float | None:
+    def tracked_value(self) -> float | None:
         """The value to track while something else decides. A measurement never has one."""
-        return self.use.applied if self.use.status & UNUSED and not self.is_measurement else None
+        return (
+            self.bkcal.readback if self.bkcal.status & UNUSED and not self.is_measurement else None
+        )
 
     def readback_after_stop(self) -> float | None:
         """Where the consumer stands, for a ramp to start from. None until that is known."""
         if self.at_stop is not None:
             return self.at_stop
-        like = self.use.like  # of a loop, its measurement
+        like = self.bkcal.like  # of a loop, its measurement
         return self.value if like is None else like.value if like.good else None
 
 
-class Link:
-    """One consumer's hold on a signal, through which it reports what it did with it.
+class BackCalculation:
+    """One consumer's report of what it did with a signal (BKCAL).
 
-    `applied` is the value that really took effect, in the signal's own units.
+    `readback` is the value that really took effect, in the signal's own units.
     `like` is a signal in those same units, if the consumer knows one.
     """
 
-    __slots__ = ("applied", "like", "signal", "status")
+    __slots__ = ("like", "readback", "signal", "status")
 
     def __init__(self, signal: Signal, like: Signal | None = None) -> None:
         self.signal = signal
         self.like = like
         self.status = FREE
-        self.applied = 0.0
+        self.readback = 0.0
 
-    def report(self, status: int, applied: float) -> None:
+    def report(self, status: int, readback: float) -> None:
         self.status = status
-        self.applied = applied if -HUGE <= applied <= HUGE else self.signal.value
+        self.readback = readback if -HUGE <= readback <= HUGE else self.signal.value
 
-    def merge(self, links: Sequence[Link]) -> None:
+    def merge(self, links: Sequence[BackCalculation]) -> None:
         """Speak for several consumers: a signal is limited only if all that use it are."""
         using = [link for link in links if not link.status & UNUSED]
         status = STUCK | OVERRIDDEN if using else links[0].status
         for link in using:
             status &= link.status
         value = self.signal.value
-        nearest = min(using, key=lambda link: abs(link.applied - value)) if using else links[0]
-        self.report(status if status != OVERRIDDEN else FREE, nearest.applied)
+        nearest = min(using, key=lambda link: abs(link.readback - value)) if using else links[0]
+        self.report(status if status != OVERRIDDEN else FREE, nearest.readback)
 
 
-class _NoConsumer(Link):
+class _NoConsumer(BackCalculation):
     """Stands in where nothing acts on a signal: every value counts as applied."""
 
     __slots__ = ()
 
     @property
-    def applied(self) -> float:
+    def readback(self) -> float:
         return self.signal.value
 
-    @applied.setter
-    def applied(self, value: float) -> None:
+    @readback.setter
+    def readback(self, value: float) -> None:
         pass
 
 

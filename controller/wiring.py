@@ -4,7 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from controller.graph import Graph
-from controller.signals import Link, Signal
+from controller.signals import BackCalculation, Signal
 
 
 class Wiring:
@@ -15,7 +15,7 @@ class Wiring:
         self.period = period
         self.folder = folder  # where users' own code is looked for
         self.signals: defaultdict[str, Signal] = defaultdict(Signal)
-        self.links: dict[str, Link] = {}  # by `Wire.end`
+        self.links: dict[str, BackCalculation] = {}  # by `Wire.end`
 
     def signal(self, source: str | float) -> Signal:
         """A number gives a constant."""
@@ -23,9 +23,9 @@ class Wiring:
             return self.signals[self.graph.resolve(source)]
         return Signal(source, good=True)
 
-    def link(self, end: str, signal: Signal, like: Signal | None = None) -> Link:
+    def link(self, end: str, signal: Signal, like: Signal | None = None) -> BackCalculation:
         """The back-calculation from `end`, a path such as "loop.setpoint", to its source."""
-        self.links[end] = Link(signal, like)
+        self.links[end] = BackCalculation(signal, like)
         return self.links[end]
 
     def inputs_behind(self, source: str) -> list[Signal]:

@@ -9,7 +9,7 @@ from controller.declarations import BlockSettings, Doubt
 from controller.errors import Location
 from controller.keys import value_at
 from controller.points import Point, Refused
-from controller.signals import Link, Signal
+from controller.signals import BackCalculation, Signal
 from controller.wiring import Wiring
 
 
@@ -49,7 +49,7 @@ class Block(Component, ABC):
         """Take a unit and range from the neighbours. Runs once downstream, once upstream."""
 
     def take_over(self, signal: Signal) -> None:
-        """After a reload it is new to its consumer: start at `signal.use.applied` if possible."""
+        """After a reload it is new to its consumer: start at `signal.bkcal.readback` if possible."""
 
     @property
     def is_under_way(self) -> bool:
@@ -72,11 +72,11 @@ class Block(Component, ABC):
             self._constants[key] = signal
         return signal
 
-    def driven(self, *key: str | int, like: Signal | None = None) -> Link:
+    def driven(self, *key: str | int, like: Signal | None = None) -> BackCalculation:
         """The same with back-calculation. `like` is a signal in the same unit, if there is one."""
         return self.drives(self.path(".".join(map(str, key))), self.observed(*key), like)
 
-    def drives(self, end: str, signal: Signal, like: Signal | None = None) -> Link:
+    def drives(self, end: str, signal: Signal, like: Signal | None = None) -> BackCalculation:
         self.feeds_back = True
         self._driving.append(signal)
         return self.wiring.link(end, signal, like)

@@ -85,22 +85,24 @@ class Calculation(Block):
         if self.link.signal.is_bool:
             self._report_to_a_switch()
             return
-        use, x = self.out.use, self.link.signal.value
+        bkcal, x = self.out.bkcal, self.link.signal.value
         here = self._at(x)
         up, down = self._slope(x, here, 1.0), self._slope(x, here, -1.0)
         slope = up or down
-        status = through_gain(use.status, slope)
+        status = through_gain(bkcal.status, slope)
         if not status & UNUSED:
             status |= HIGH * (not up) | LOW * (not down)
-        self.link.report(status, x + (use.applied - here) / slope if slope else x)
+        self.link.report(status, x + (bkcal.readback - here) / slope if slope else x)
 
     def _report_to_a_switch(self) -> None:
-        use, off, on = self.out.use, self._at(0.0), self._at(1.0)
+        bkcal, off, on = self.out.bkcal, self._at(0.0), self._at(1.0)
         if abs(on - off) > 0:
-            self.link.report(use.status, float(abs(use.applied - on) < abs(use.applied - off)))
+            self.link.report(
+                bkcal.status, float(abs(bkcal.readback - on) < abs(bkcal.readback - off))
+            )
         else:  # the other signals decide, or one of them is bad
             status = UNUSED | FORCED if on == off else FREE
-            self.link.report(use.status or status, float(use.applied != 0))
+            self.link.report(bkcal.status or status, float(bkcal.readback != 0))
 
     def _at(self, x: float) -> float:
         return self.settings.expression.value(self.operands | {self._driven: Signal(x, good=True)})

@@ -73,11 +73,11 @@ class LeadLag(Block):
         self.fade.apply(self.out, value, settings.transfer_time, dt)
 
     def feed_back(self) -> None:
-        use, gain = self.out.use, self.settings.gain
+        bkcal, gain = self.out.bkcal, self.settings.gain
         applied = self.input.signal.value
-        if use.status and gain:
-            applied = use.applied / gain + self.settings.rest_input
-        self.input.report(through_gain(use.status, gain), applied)
+        if bkcal.status and gain:
+            applied = bkcal.readback / gain + self.settings.rest_input
+        self.input.report(through_gain(bkcal.status, gain), applied)
 
     def configure(self) -> None:
         check_delay(self.line.model.with_delay(self.settings.delay), self.wiring.period, "delay")
@@ -121,7 +121,7 @@ class Filter(Block):
 
     def describe(self) -> None:
         self.out.inherit(self.input.signal)
-        self.out.inherit(self.out.use.like)
+        self.out.inherit(self.out.bkcal.like)
         self.out.derive(self.input.signal, float)
 
     def step(self, dt: float) -> None:
@@ -136,7 +136,7 @@ class Filter(Block):
         self.away_for = 0.0
         if not self.started:
             out.value, self.started = source.value, True
-        elif not self.resuming and (readback := out.readback()) is not None:
+        elif not self.resuming and (readback := out.tracked_value()) is not None:
             out.value = readback
         if self.restarting and (standing := out.readback_after_stop()) is not None:
             out.value, self.restarting = standing, False
@@ -147,9 +147,9 @@ class Filter(Block):
         out.value += min(max(move, -reach), reach)
 
     def feed_back(self) -> None:
-        use = self.out.use
-        status = use.status if use.status & UNUSED else use.status | self.limit
-        self.input.report(status, use.applied if status else self.input.signal.value)
+        bkcal = self.out.bkcal
+        status = bkcal.status if bkcal.status & UNUSED else bkcal.status | self.limit
+        self.input.report(status, bkcal.readback if status else self.input.signal.value)
 
     def restore(self, state: State, restart: Restart) -> None:
         super().restore(state, restart)
@@ -160,7 +160,7 @@ class Filter(Block):
         self.restarting &= not self.out.is_measurement
 
     def take_over(self, signal: Signal) -> None:
-        self.out.value, self.started = signal.use.applied, True
+        self.out.value, self.started = signal.bkcal.readback, True
 
 
 class PreviousSettings(BlockSettings):

@@ -85,7 +85,7 @@ class Interlock(Block):
         self.alarm.update(True)
 
     def describe(self) -> None:
-        self.out.inherit(self.out.use.like)
+        self.out.inherit(self.out.bkcal.like)
         self.out.is_bool = self.input.signal.is_bool and self.settings.force in (0, 1)
 
     def step(self, dt: float) -> None:
@@ -117,12 +117,12 @@ class Interlock(Block):
         return self.is_armed and not self.unknown_for and max(self.true_for.values()) < 0
 
     def feed_back(self) -> None:
-        use = self.out.use
+        bkcal = self.out.bkcal
         if self.forcing:
             kept = KEPT if self.settings.keep_integral else 0
-            self.input.report(UNUSED | FORCED | kept | use.status & UNSENT, self.settings.force)
+            self.input.report(UNUSED | FORCED | kept | bkcal.status & UNSENT, self.settings.force)
         else:
-            self.input.report(use.status, use.applied)
+            self.input.report(bkcal.status, bkcal.readback)
 
     def passes_off(self, signal: Signal) -> bool:
         return self.input.signal.is_off and not self.forcing

@@ -72,12 +72,12 @@ class Loop(Block):
 
     def describe(self) -> None:
         self.out.range = self.settings.limits
-        self.out.inherit(self.out.use.like)
+        self.out.inherit(self.out.bkcal.like)
         if complaint := self.setpoint.complaint():
             raise SettingsError(("blocks", self.name, "setpoint"), complaint)
 
     def doubts(self) -> Iterator[Doubt]:
-        like = self.out.use.like
+        like = self.out.bkcal.like
         if not self.wiring.graph.wires_from[self.name]:
             yield "", "nothing uses this loop's output"
         elif not (self.settings.limits or (like and like.range)):
@@ -124,7 +124,7 @@ class Loop(Block):
             link.report(UNUSED | FORCED | KEPT, measured)
         elif not (self.out.good and link.signal.good):
             link.report(STUCK, link.signal.value)
-        elif status := output.limit | (self.out.use.status & STUCK):
+        elif status := output.limit | (self.out.bkcal.status & STUCK):
             # While the output is limited, the measurement is all the setpoint achieves.
             status = mirrored(status) if self.law.is_reverse_acting else status
             link.report(status | setpoint.limit, self.pv.value)
@@ -144,7 +144,7 @@ class Loop(Block):
             self.setpoint.ramp_restarts = True
             if self.pv.good:  # which is where its outer loop takes over in turn
                 self.setpoint.working, self.out.good = self.pv.value, True
-        self.output.take_over(signal.use.applied)
+        self.output.take_over(signal.bkcal.readback)
 
     def command(self, order: Mapping[str, Any]) -> None:
         output = self.output

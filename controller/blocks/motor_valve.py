@@ -88,8 +88,8 @@ class MotorValve(Block):
 
     def _reckon(self, dt: float) -> None:
         """Follow what the contacts have really done."""
-        opening, closing = self.open.use, self.close.use
-        motion = bool(opening.applied) - bool(closing.applied)
+        opening, closing = self.open.bkcal, self.close.bkcal
+        motion = bool(opening.readback) - bool(closing.readback)
         is_unsent = (opening.status | closing.status) & UNSENT
         self.unsent_for = self.unsent_for + dt if is_unsent else 0.0
         self.was_moving = self.was_moving if is_unsent else bool(self.motion)
@@ -126,8 +126,8 @@ class MotorValve(Block):
             way = 1 if gap > 0 else -1
             half_scan = _OPEN * self.wiring.period / settings.stroke_time / 2
             is_due = abs(gap) > (half_scan if way == self.motion else self._band)
-        other = (self.close if way > 0 else self.open).use
-        return way if is_due and not (other.status & FORCED and other.applied) else 0
+        other = (self.close if way > 0 else self.open).bkcal
+        return way if is_due and not (other.status & FORCED and other.readback) else 0
 
     @property
     def _band(self) -> float:
@@ -135,10 +135,10 @@ class MotorValve(Block):
         return max(self.settings.deadband, _OPEN * shortest / self.settings.stroke_time / 2)
 
     def feed_back(self) -> None:
-        opening, closing = self.open.use, self.close.use
-        taken = [use for use in (opening, closing) if use.status & UNUSED]
+        opening, closing = self.open.bkcal, self.close.bkcal
+        taken = [bkcal for bkcal in (opening, closing) if bkcal.status & UNUSED]
         demand, position = self.input.signal.value, self.out.value
-        if len(taken) == 2 or any(use.applied for use in taken):
+        if len(taken) == 2 or any(bkcal.readback for bkcal in taken):
             self.input.report(taken[0].status, position)
             return
         lead = 2 * self._band + _OPEN * self.settings.min_pause / self.settings.stroke_time

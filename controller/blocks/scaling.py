@@ -16,7 +16,7 @@ from controller.keys import OPERATOR, live
 from controller.points import Point
 from controller.references import DrivenName, SignalName, Source
 from controller.settings import Duration, Name, Number, Pair, Range, Settings
-from controller.signals import HIGH, LOW, UNUSED, Link, Signal, through_gain
+from controller.signals import HIGH, LOW, UNUSED, BackCalculation, Signal, through_gain
 from controller.state import Restart, State
 from controller.transfer_function import TransferFunction
 from controller.wiring import Wiring
@@ -49,17 +49,17 @@ class Polyline:
             candidates.append((abs(reached - y), abs(x - near), x))
         return min(candidates)[2]
 
-    def report(self, x: float, use: Link, link: Link) -> None:
+    def report(self, x: float, bkcal: BackCalculation, link: BackCalculation) -> None:
         """Tell `link` what became of the input `x`, given what became of the output."""
-        status = use.status
+        status = bkcal.status
         if status and not status & UNUSED:
             ahead = (b[1] - a[1] for a, b in self._moving if b[0] >= x)
             last = self._moving[-1][1][1] - self._moving[-1][0][1] if self._moving else 0.0
             status = through_gain(status, next(ahead, last))
         if not status & UNUSED:
             status |= HIGH * (x >= self._active[1]) | LOW * (x <= self._active[0])
-        is_as_asked = not status and use.applied == self(x)
-        link.report(status, x if is_as_asked else self.inverse(use.applied, x))
+        is_as_asked = not status and bkcal.readback == self(x)
+        link.report(status, x if is_as_asked else self.inverse(bkcal.readback, x))
 
 
 class RatioSettings(BlockSettings):
@@ -89,7 +89,7 @@ class Ratio(Block):
         self.fade = Fade()
 
     def describe(self) -> None:
-        self.out.inherit(self.out.use.like)
+        self.out.inherit(self.out.bkcal.like)
         if isinstance(ratio := self.settings.ratio, float):
             self.out.derive(self.link.signal, lambda x: ratio * x + self.settings.bias)
 
@@ -100,10 +100,10 @@ class Ratio(Block):
             self.fade.apply(self.out, value, self.settings.transfer_time, dt)
 
     def feed_back(self) -> None:
-        use, gain = self.out.use, self.factor.value
-        wanted = use.applied - self.settings.bias - self.fade.offset
+        bkcal, gain = self.out.bkcal, self.factor.value
+        wanted = bkcal.readback - self.settings.bias - self.fade.offset
         applied = wanted / gain if gain else self.link.signal.value
-        self.link.report(through_gain(use.status, gain), applied)
+        self.link.report(through_gain(bkcal.status, gain), applied)
 
     def configure(self) -> None:
         super().configure()
@@ -147,7 +147,7 @@ class Curve(Block):
             self.out.value = self.line(source.value)
 
     def feed_back(self) -> None:
-        self.line.report(self.input.signal.value, self.out.use, self.input)
+        self.line.report(self.input.signal.value, self.out.bkcal, self.input)
 
 
 class Leg(Settings):
@@ -176,7 +176,7 @@ class SplitRange(Block):
         legs = settings.legs.values()
         self.lines = [Polyline(list(zip(leg.input, leg.output, strict=True))) for leg in legs]
         self.outputs = list(self.further.values())
-        self._reports = [Link(self.input.signal) for _ in legs]
+        self._reports = [BackCalculation(self.input.signal) for _ in legs]
 
     def step(self, dt: float) -> None:
         source = self.input.signal
@@ -189,13 +189,13 @@ class SplitRange(Block):
     def feed_back(self) -> None:
         x = self.input.signal.value
         for line, signal, report in zip(self.lines, self.outputs, self._reports, strict=True):
-            line.report(x, signal.use, report)
+            line.report(x, signal.bkcal, report)
             if report.status & UNUSED:
-                if not math.isclose(line(report.applied), line(x), abs_tol=1e-9):
+                if not math.isclose(line(report.readback), line(x), abs_tol=1e-9):
                     # Follow the forced leg to where it will not jump when it is given back.
-                    self.input.report(report.status, report.applied)
+                    self.input.report(report.status, report.readback)
                     return
-                report.applied = x
+                report.readback = x
         self.input.merge(self._reports)
 
     def points(self) -> Iterator[Point]:

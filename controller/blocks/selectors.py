@@ -39,7 +39,7 @@ class Selector(Block):
         self.selected = 0
 
     def describe(self) -> None:
-        self.out.inherit(self.out.use.like)
+        self.out.inherit(self.out.bkcal.like)
         for source, link in zip(self.settings.inputs, self.links, strict=True):
             if source in self.wiring.graph.inputs:
                 self.out.inherit(link.signal)
@@ -59,15 +59,15 @@ class Selector(Block):
         return rule(link.signal.is_off for link in self.links)
 
     def feed_back(self) -> None:
-        use, chosen = self.out.use, self.out.value
+        bkcal, chosen = self.out.bkcal, self.out.value
         for link in self.links:
-            status, value = use.status, link.signal.value
+            status, value = bkcal.status, link.signal.value
             if self.out.good and not status & UNUSED:
                 if link.signal.is_off or not link.signal.good:
                     status = UNUSED | FORCED
                 elif value != chosen:
                     status = OVERRIDDEN | (HIGH if value > chosen else LOW)
-            link.report(status, use.applied)
+            link.report(status, bkcal.readback)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()

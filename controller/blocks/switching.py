@@ -53,9 +53,9 @@ class _Relay(Block):
 
     def watch_contact(self, dt: float, least_off: float) -> None:
         """Call in every step, before `switch`."""
-        status = self.out.use.status
+        status = self.out.bkcal.status
         is_overruled = status & (FORCED | OVERRIDDEN) or status == STUCK
-        contact = self.means_on(self.out.use.applied) if is_overruled else self.is_on
+        contact = self.means_on(self.out.bkcal.readback) if is_overruled else self.is_on
         if status & UNSENT and least_off:  # the device may have dropped it at any time
             self.contact, self.since = contact and bool(status & FORCED), -dt
         elif contact != self.contact and self.since >= 0:
@@ -76,7 +76,7 @@ class _Relay(Block):
         self.since = -self.wiring.period
 
     def take_over(self, signal: Signal) -> None:
-        if (is_on := self.means_on(signal.use.applied)) != self.is_on:
+        if (is_on := self.means_on(signal.bkcal.readback)) != self.is_on:
             self.is_on = self.contact = is_on
             self.since = 0.0
 
@@ -128,7 +128,7 @@ class OnOff(_Relay):
 
     def feed_back(self) -> None:
         assert self.remote is not None
-        status, has_run = self.out.use.status, self.since >= 0
+        status, has_run = self.out.bkcal.status, self.since >= 0
         if status & UNUSED and has_run:
             self.remote.report(status, self.pv.value if self.pv.good else self.setpoint.value)
         else:
@@ -204,9 +204,9 @@ class TimeProportioning(_Relay):
 
     def feed_back(self) -> None:
         (low, high), value = self.settings.range, self.input.signal.value
-        status = self.out.use.status
+        status = self.out.bkcal.status
         if not status & UNUSED and status != STUCK:
             status = HIGH if value > high else LOW if value < low else 0
         if status & FORCED:
-            value = high if self.means_on(self.out.use.applied) else low
+            value = high if self.means_on(self.out.bkcal.readback) else low
         self.input.report(status, min(max(value, low), high))

@@ -66,17 +66,17 @@ class UserBlock(Block):
         self.commands = hasattr(self.instance, "feedback")
 
     def step(self, dt: float) -> None:
-        out, use = self.out, self.out.use
+        out, bkcal = self.out, self.out.bkcal
         if not all(signal.good for signal in self.inputs.values()):
             out.good = False
             return
         try:
             if self.commands:
-                limit = LIMIT_TEXTS[min(use.status & ~OVERRIDDEN, UNUSED)]
+                limit = LIMIT_TEXTS[min(bkcal.status & ~OVERRIDDEN, UNUSED)]
                 if self.must_track:
                     self.instance.feedback(LIMIT_TEXTS[UNUSED], out.value)
                 else:
-                    self.instance.feedback(limit, use.applied)
+                    self.instance.feedback(limit, bkcal.readback)
             value = float(self.instance.step(dt, **{k: s.value for k, s in self.inputs.items()}))
             if not abs(value) <= HUGE:
                 raise ValueError(f"step returned {value}")
@@ -90,7 +90,7 @@ class UserBlock(Block):
         self.alarm.update(not out.good)
 
     def take_over(self, signal: Signal) -> None:
-        self.out.value, self.must_track = signal.use.applied, True
+        self.out.value, self.must_track = signal.bkcal.readback, True
 
     def state(self) -> State:
         own = None

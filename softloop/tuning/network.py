@@ -125,7 +125,7 @@ class Network:
         """It may depend in any way on its part, and on all that feeds that but conditions."""
         graph = self.config.graph
         part = graph.owner(signal)
-        sources = [wire.source for wire in graph.wires_to[part] if not wire.use.is_condition]
+        sources = [wire.source for wire in graph.wires_to[part] if not wire.wired.is_condition]
         return through(None, dict.fromkeys({part, *sources} - {signal}, 1.0))
 
 

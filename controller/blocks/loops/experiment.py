@@ -73,7 +73,7 @@ class Experiment(Stateful):
     def state(self) -> dict[str, Any]:
         return super().state() if self.running else {"status": self.status}
 
-    def step(self, use: int, output: float, dt: float) -> float:
+    def step(self, bkcal: int, output: float, dt: float) -> float:
         """The output that the test wants now."""
         centre, amplitude, start, band, timeout, legs = self.plan
         progress = _Progress.from_list(self.progress)
@@ -81,9 +81,9 @@ class Experiment(Stateful):
         watched = [(self._signal(name), low, high) for name, low, high in self.watched]
         if not all(signal.good for signal, _, _ in watched):
             self.abort("aborted: bad signal")
-        elif use:
+        elif bkcal:
             self.abort(
-                "aborted: interlock or override" if use >= UNUSED else "aborted: output limit"
+                "aborted: interlock or override" if bkcal >= UNUSED else "aborted: output limit"
             )
         elif not all(low <= signal.value <= high for signal, low, high in watched):
             self.abort("aborted: deviation limit")
@@ -99,7 +99,7 @@ class Experiment(Stateful):
             self.outcome = _DONE if progress.leg > legs + len(self.probes) else 0
         self.progress = progress.as_list()
         if self.outcome:
-            if use & UNUSED or output == self.origin:
+            if bkcal & UNUSED or output == self.origin:
                 self.cancel(STATES[self.outcome])
             return self.origin
         probe = int(progress.leg - legs) - 1

@@ -118,13 +118,13 @@ class OutputStage(Stateful):
     def derive_mode(self) -> None:
         track, is_off = self.track, self.is_off
         is_tracking = bool(track and track.when.value and (track.is_good or not is_off))
-        is_followed = not (self.out.use.status and self._why_unused())
+        is_followed = not (self.out.bkcal.status and self._why_unused())
         self.actual_mode = actual_mode(
             self.mode, self.experiment.running, is_tracking, is_off, self.is_fed, is_followed
         )
 
     def _why_unused(self) -> int:
-        status = self.out.use.status
+        status = self.out.bkcal.status
         if self.start in FIRST_STEPS:
             return FREE
         if status == STUCK and not self.out.good:
@@ -133,7 +133,7 @@ class OutputStage(Stateful):
 
     def _stand_by(self, dt: float) -> None:
         if not self.start:
-            self.gap, self.status_before_gap = 0.0, self.out.use.status
+            self.gap, self.status_before_gap = 0.0, self.out.bkcal.status
         self.unused = self._why_unused()
         self.limit = self.unused & UNUSED
         if self.unused:
@@ -151,10 +151,10 @@ class OutputStage(Stateful):
                 self.note(Cause.OUTDATED)
 
     def _set_output(self, dt: float) -> Cause:
-        out, use = self.out, self.out.use
+        out, bkcal = self.out, self.out.bkcal
         match self.actual_mode:
             case ActualMode.TEST:
-                wanted = self.experiment.step(use.status, out.value, dt)
+                wanted = self.experiment.step(bkcal.status, out.value, dt)
                 self.approach(out.value if self.unused else wanted, dt)
                 self.derive_mode()
                 return Cause.CHOSEN
@@ -167,7 +167,7 @@ class OutputStage(Stateful):
                 self.approach(self.track.value.value, dt)
                 return Cause.CHOSEN
             case ActualMode.OFF:
-                out.set(self.clamp(use.applied) if use.status & UNUSED else 0.0)
+                out.set(self.clamp(bkcal.readback) if bkcal.status & UNUSED else 0.0)
                 self.unused, self.limit = UNUSED | FORCED, UNUSED
                 return Cause.FAULT
         out.good = self.actual_mode is ActualMode.INITIALISING
@@ -177,10 +177,10 @@ class OutputStage(Stateful):
         """Stand where the consumer does, unless it asks that the output be kept."""
         is_kept = self.unused & KEPT
         if not self.manual_is_new and (self.rate or not is_kept):
-            self.out.value = self.clamp(self.out.use.applied)
+            self.out.value = self.clamp(self.out.bkcal.readback)
             self.manual = self.manual if is_kept else self.out.value
         if self.latches and self.actual_mode is ActualMode.BAD_INPUT and self.unused & FORCED:
-            self.manual = self.out.value = self.clamp(self.out.use.applied)
+            self.manual = self.out.value = self.clamp(self.out.bkcal.readback)
             self.is_withheld = True
             self._latch()
 
@@ -206,9 +206,9 @@ class OutputStage(Stateful):
         self.out.good = True
 
     @property
-    def applied(self) -> float:
+    def readback(self) -> float:
         """What the plant has had. The safe value before a first step is left out."""
-        return self.out.value if self.start in FIRST_STEPS else self.out.use.applied
+        return self.out.value if self.start in FIRST_STEPS else self.out.bkcal.readback
 
     def bridge_gap(self) -> float:
         """Call before the law. Returns the length of a gap after which it can just go on, or 0.
@@ -222,7 +222,7 @@ class OutputStage(Stateful):
             is_only_a_gap = before is Start.INTERRUPTED and gap < HUGE
         if not (start and is_only_a_gap):
             return 0.0
-        self.out.use.status = self.status_before_gap  # it has only been held since
+        self.out.bkcal.status = self.status_before_gap  # it has only been held since
         self.take_control()
         return gap
 
@@ -270,7 +270,7 @@ class OutputStage(Stateful):
 
     def limit_reached(self) -> int:
         """The end at which the output stands, here or downstream."""
-        status, value = self.out.use.status, self.out.value
+        status, value = self.out.bkcal.status, self.out.value
         status = self.status_before_gap if status == STUCK and self.last_start else status
         near = 1e-6 * (abs(value) + 1)
         own = HIGH * (value >= self.high - near) | LOW * (value <= self.low + near)
@@ -284,8 +284,8 @@ class OutputStage(Stateful):
             return
         self.before_a_switch()
         if mode is Mode.MANUAL:
-            if self.out.use.status & (UNUSED | KEPT) == UNUSED:
-                self.out.value = self.clamp(self.out.use.applied)
+            if self.out.bkcal.status & (UNUSED | KEPT) == UNUSED:
+                self.out.value = self.clamp(self.out.bkcal.readback)
             self.manual = self.experiment.origin if self.experiment.running else self.out.value
         else:
             self.latched.update(False)
@@ -307,7 +307,7 @@ class OutputStage(Stateful):
             self.manual, self.manual_is_new, self.is_withheld = value, True, False
 
     def take_over(self, value: float) -> None:
-        is_where_it_was = self.out.use.status or math.isclose(value, self.out.value)
+        is_where_it_was = self.out.bkcal.status or math.isclose(value, self.out.value)
         if is_where_it_was and self.start is not Start.COLD:
             self.note(Cause.EDITED)  # there is nothing to learn
         else:
@@ -342,7 +342,7 @@ class OutputStage(Stateful):
 
     def points(self, owner: Component, modes: tuple[str, ...]) -> Iterator[Point]:
         """`owner` holds this stage as `output`."""
-        like = self.out.use.like
+        like = self.out.bkcal.like
         span = (like and like.range) or self.out.range
         yield owner.signal_point("output", "output.out", access="operator", range=span)
         yield owner.point(

@@ -1,14 +1,14 @@
 """A loop's setpoint: local or remote, and then limited and ramped."""
 
 from controller.points import Refused
-from controller.signals import FREE, HIGH, HUGE, LOW, Link, Signal
+from controller.signals import FREE, HIGH, HUGE, LOW, BackCalculation, Signal
 from controller.state import Stateful
 
 
 class SetpointStage(Stateful):
     STATE = ("working", "limit", "is_unset", "ramp_restarts")
 
-    def __init__(self, pv: Signal, link: Link, is_wired: bool) -> None:
+    def __init__(self, pv: Signal, link: BackCalculation, is_wired: bool) -> None:
         """`link` leads to the setpoint of the file, which may be a constant."""
         self.pv = pv
         self.remote = link if is_wired else None

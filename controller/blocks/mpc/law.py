@@ -87,10 +87,10 @@ class PredictiveLaw(Stateful):
         model, sample_time = self.design.model, self.design.sample_time
         if not self.has_begun:
             for mv in self._mvs:
-                mv.origin = mv.output.applied
+                mv.origin = mv.output.readback
             self.has_begun, self.is_due, dt = any(cv.signal.good for cv in self._cvs), True, 0.0
         for mv in self._mvs:
-            mv.total += (mv.output.applied - mv.origin) * dt
+            mv.total += (mv.output.readback - mv.origin) * dt
         for load in self.loads:
             load.look(load.last, dt)
             load.total += load.last * dt

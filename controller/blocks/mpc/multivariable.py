@@ -210,7 +210,7 @@ class MultivariableMpc(Block):
                 raise SettingsError(("blocks", self.name, "controlled", key, "setpoint"), complaint)
         for output in self.manipulated.values():
             output.out.range = output.settings.limits
-            output.out.inherit(output.out.use.like)
+            output.out.inherit(output.out.bkcal.like)
 
     def step(self, dt: float) -> None:
         law, aims, outputs = self.law, self.controlled.values(), list(self.manipulated.values())
@@ -253,7 +253,7 @@ class MultivariableMpc(Block):
         return self._stage_of(signal).actual_mode is ActualMode.OFF
 
     def take_over(self, signal: Signal) -> None:
-        self._stage_of(signal).take_over(signal.use.applied)
+        self._stage_of(signal).take_over(signal.bkcal.readback)
 
     def _stage_of(self, signal: Signal) -> OutputStage:
         return next(part.output for part in self.manipulated.values() if part.out is signal)

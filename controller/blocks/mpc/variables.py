@@ -90,22 +90,22 @@ class ManipulatedVariable(Stateful):
             self.planned = present
         output.balance.begin(present - self.planned, fade)
         if start in FIRST_STEPS:
-            self.out.use.report(FREE, self.out.value)  # its safe value is no limit
+            self.out.bkcal.report(FREE, self.out.value)  # its safe value is no limit
         return start, fade
 
     @property
     def blocked(self) -> int:
         """The directions in which something downstream does not follow."""
-        return self.out.use.status & STUCK
+        return self.out.bkcal.status & STUCK
 
     @property
     def present(self) -> float:
         """Where a plan starts from."""
         output = self.output
         if not self.is_free:
-            return output.applied if self.out.good or output.unused else self.planned
-        if self.blocked in (HIGH, LOW) or self.out.use.status & OVERRIDDEN:
-            return output.clamp(self.out.use.applied)
+            return output.readback if self.out.good or output.unused else self.planned
+        if self.blocked in (HIGH, LOW) or self.out.bkcal.status & OVERRIDDEN:
+            return output.clamp(self.out.bkcal.readback)
         # After a stop it ramps from its safe value. Other outputs must plan around that.
         return self.out.value if output.rate and not self._is_starting else self.planned
 
@@ -118,7 +118,7 @@ class ManipulatedVariable(Stateful):
     def take(self, move: float, sample_time: float) -> None:
         output, (low, high, largest) = self.output, self.room(sample_time, FREE)
         self.planned = output.clamp(self.present + move)
-        if self.out.use.status & OVERRIDDEN:
+        if self.out.bkcal.status & OVERRIDDEN:
             output.balance.clear()
         near = 1e-7 * min(output.high - output.low, largest, abs(self.planned) + 1)
         is_high, is_low = move >= min(high, largest) - near, move <= max(low, -largest) + near

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from controller.blocks.pid.settings import Gains, PidSettings
-from controller.signals import HIGH, LOW, OVERRIDDEN, Link
+from controller.signals import HIGH, LOW, OVERRIDDEN, BackCalculation
 from controller.state import Stateful
 
 _RECENT_SCANS = 25  # an output that was free within these is only clipped by noise
@@ -54,13 +54,20 @@ class AntiWindup(Stateful):
         return self.limited_for < _RECENT_SCANS and abs(error) < _NOISE_BAND * self.zigzag
 
     def advance(
-        self, integral: float, terms: Terms, use: Link, reach: tuple[float, float], dt: float
+        self,
+        integral: float,
+        terms: Terms,
+        bkcal: BackCalculation,
+        reach: tuple[float, float],
+        dt: float,
     ) -> float:
         """The integral after a scan in which the output is, or may be, limited."""
-        status = use.status
+        status = bkcal.status
         self._listen()
         self.overridden_for = self.overridden_for + 1 if status & OVERRIDDEN else 0
-        self.selected += (use.applied - self.selected) / min(self.overridden_for or 1, _SURE_SCANS)
+        self.selected += (bkcal.readback - self.selected) / min(
+            self.overridden_for or 1, _SURE_SCANS
+        )
         if self.overridden_for >= _SURE_SCANS:
             return self._ready_to_take_over(integral, terms, status)
         if self.is_noise(terms.error):
@@ -70,9 +77,9 @@ class AntiWindup(Stateful):
         wanted = terms.action + integral + terms.change
         achieved = min(max(wanted, reach[0]), reach[1])
         if status & HIGH:
-            achieved = min(achieved, use.applied)
+            achieved = min(achieved, bkcal.readback)
         if status & LOW:
-            achieved = max(achieved, use.applied)
+            achieved = max(achieved, bkcal.readback)
         noise_gain = self._gains.kp + self._gains.kd / (self._filter + dt)
         if noise_gain and self.is_noise((wanted - achieved) / noise_gain):
             return self._clamped(integral, terms, status, reach)

@@ -76,7 +76,7 @@ class PidLaw(Stateful):
         derivative = self.slope.step(self._c * setpoint_rise, y, dt) if self.kd else 0.0
         change, self.pending = self.ki * error * dt + self.pending, 0.0
         if balance.value:
-            balance.yield_to_selector(self.out.use.status)
+            balance.yield_to_selector(self.out.bkcal.status)
         if balance.value:
             # The error that the balance bias still allows is no load to be learnt.
             self.integral += balance.value * (dt / max(output.reset_time, dt))
@@ -88,7 +88,7 @@ class PidLaw(Stateful):
         self.last_r, self.last_y = r, y
         integral = self.integral + change
         wanted = action + integral
-        is_restrained = output.rate or self.settings.reset_signal or self.out.use.status
+        is_restrained = output.rate or self.settings.reset_signal or self.out.bkcal.status
         if is_restrained or not output.low <= wanted <= output.high:
             self._limit(Terms(proportional, feedforward, action, change, error), dt)
         else:
@@ -116,11 +116,11 @@ class PidLaw(Stateful):
 
     def _predict(self, predictor: "SmithPredictor", added: float, dt: float) -> tuple[float, float]:
         # Feedforward answers a load that the model does not know, so both are left out.
-        return predictor.step(self.setpoint.working, self.pv, self.output.applied - added, dt)
+        return predictor.step(self.setpoint.working, self.pv, self.output.readback - added, dt)
 
     def _limit(self, terms: Terms, dt: float) -> None:
         """End a step in which a limit, here or downstream, may have a say."""
-        use, watch = self.out.use, self.anti_windup
+        bkcal, watch = self.out.bkcal, self.anti_windup
         wanted = terms.action + self.integral + terms.change
         if not abs(wanted) <= HUGE:
             self._give_up()
@@ -130,9 +130,9 @@ class PidLaw(Stateful):
             share = -math.expm1(-dt / self.ti) if self.ti else 1.0
             self.integral += share * (self.reset_signal.value - terms.feedforward - self.integral)
         elif self.ki:
-            self.integral = watch.advance(self.integral, terms, use, reach, dt)
+            self.integral = watch.advance(self.integral, terms, bkcal, reach, dt)
         self.out.value = min(max(terms.action + self.integral, low), high)
-        limit = (HIGH if wanted > high else LOW if wanted < low else FREE) | use.status & STUCK
+        limit = (HIGH if wanted > high else LOW if wanted < low else FREE) | bkcal.status & STUCK
         self.output.limit = FREE if watch.is_noise(terms.error) and limit != STUCK else limit
         watch.limited_for = watch.limited_for + 1 if limit else 0
 

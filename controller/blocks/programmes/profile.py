@@ -77,11 +77,11 @@ class Profile(Block):
         self.segments = self.plan.rows
 
     def describe(self) -> None:
-        self.out.inherit(self.out.use.like)
+        self.out.inherit(self.out.bkcal.like)
 
     def doubts(self) -> Iterator[Doubt]:
         for key, _, segment in self.settings.keyed_segments():
-            measured = self.pv if self.settings.pv else self.out.use.like
+            measured = self.pv if self.settings.pv else self.out.bkcal.like
             if measured and (why := measured.why_unreachable(segment.to)):
                 yield key, f"the measurement {why}"
 
@@ -148,7 +148,7 @@ class Profile(Block):
 
     def _follow_the_plan(self, dt: float) -> None:
         out = self.out
-        is_followed = not (out.use.status & UNUSED or self.restarting)
+        is_followed = not (out.bkcal.status & UNUSED or self.restarting)
         lags = is_followed and self._is_held_back(dt)
         self.waiting = self.mode == _RUNNING and (lags or not is_followed or self._is_off_course)
         if not is_followed:
@@ -183,7 +183,7 @@ class Profile(Block):
 
     def _fall_back(self) -> None:
         """Go to where the plant stands, unless the programme has no ramp to come back by."""
-        standing = self.out.readback_after_stop() if self.restarting else self.out.use.applied
+        standing = self.out.readback_after_stop() if self.restarting else self.out.bkcal.readback
         standing = self.pv.value if self.settings.pv else standing
         self.restarting = standing is None
         if standing is not None and self.settings.pv and self.is_fresh:

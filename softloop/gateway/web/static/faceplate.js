@@ -21,6 +21,9 @@ const MARGINS = ["stable", "gain_margin", "phase_margin", "delay_margin", "ms", 
 const reader = (name) => (key) => link.values[`${name}.${key}`];
 const isWired = (name) => typeof blockOf(name).setpoint === "string";
 const warning = (text) => ({ text, level: "warning" });
+const note = (text) => ({ text, level: "note" });
+// Those that the mode's buttons and the flags for bad signals do not show.
+const ACTUAL_MODES = { test: warning("Under test"), tracking: note("Tracking"), off: note("Off"), initialising: note("Initialising") };
 
 export const loops = (name) => [{ title: name, pv: `${name}.pv`, setpoint: `${name}.setpoint`, output: `${name}.output`, mode: `${name}.mode` }];
 
@@ -35,9 +38,8 @@ export function conditions(name) {
     now("pv") === null ? { ...warning("Bad measurement"), alarm: `${blockOf(name).pv}.alarm` } : now("output") === null && warning("Bad input"),
     now("mode") === "manual" && warning("Manual"),
     now("mode") === "auto" && isWired(name) && warning("Cascade open"),
-    now("actual_mode") === "test" && warning("Under test"),
     now("fallback") && warning("Fallback PI"),
-    ["tracking", "off"].includes(now("actual_mode")) && { text: capital(now("actual_mode")), level: "note" },
+    ACTUAL_MODES[now("actual_mode")],
     limit(name),
   ].filter(Boolean);
 }
@@ -52,7 +54,7 @@ function limit(name) {
   const parts = downstream(name).map((wire) => wire.consumer);
   const culprit = parts.find((part) => isAtEnd(part, "high") || isAtEnd(part, "low"));
   if (culprit) return warning(`Limited by ${culprit}`);
-  return now("rate_limit") ? { text: "At rate limit", level: "note" } : warning(`Cannot go ${side}er`);
+  return now("rate_limit") ? note("At rate limit") : warning(`Cannot go ${side}er`);
 }
 
 function isAtEnd(name, side) {
@@ -85,10 +87,9 @@ export function panel(name) {
     field(at("setpoint"), "Setpoint", () => now("mode") !== "cascade"),
     field(at("output"), "Output", () => now("mode") === "manual"),
     bar(at("output")),
-    reading(at("actual_mode"), "Actual mode"),
     el("div.gains", {}, ...gains.map((key) => field(at(key), GAINS[key]))),
     pointOf(at("ms")) && margins(now),
-    details("More settings", name, ["pv", "setpoint", "output", "mode", "actual_mode", "limit", "test", ...gains, ...MARGINS]),
+    details("More settings", name, ["pv", "setpoint", "output", "mode", "limit", "test", ...gains, ...MARGINS]),
     block.type === "pid" && el("footer.toolbar", {}, tool("tuner", "Tune…"), tool("autotune", "Autotune…")),
   );
 }
