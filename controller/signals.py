@@ -114,8 +114,6 @@ class BackCalculation:
     `like` is a signal in those same units, if the consumer knows one.
     """
 
-    __slots__ = ("like", "readback", "signal", "status")
-
     def __init__(self, signal: Signal, like: Signal | None = None) -> None:
         self.signal = signal
         self.like = like
@@ -139,8 +137,6 @@ class BackCalculation:
 
 class _NoConsumer(BackCalculation):
     """Stands in where nothing acts on a signal: every value counts as applied."""
-
-    __slots__ = ()
 
     @property
     def readback(self) -> float:

@@ -49,7 +49,7 @@ class Block(Component, ABC):
         """Take a unit and range from the neighbours. Runs once downstream, once upstream."""
 
     def take_over(self, signal: Signal) -> None:
-        """After a reload it is new to its consumer: start at `signal.bkcal.readback` if possible."""
+        """After a reload it is new to its consumer: start at its readback if possible."""
 
     @property
     def is_under_way(self) -> bool:

@@ -85,7 +85,8 @@ class Loop(Block):
 
     @property
     def target(self) -> Signal:
-        return self.setpoint.cascaded if self.output.mode is Mode.CASCADE else self.setpoint.local
+        is_cascaded = self.setpoint.remote and self.output.mode is Mode.CASCADE
+        return self.setpoint.cascaded if is_cascaded else self.setpoint.local
 
     def step(self, dt: float) -> None:
         setpoint, output, target = self.setpoint, self.output, self.target
@@ -96,7 +97,8 @@ class Loop(Block):
         for signal in self.needed:
             is_fed = is_fed and signal.good
         if output.step(is_fed, target.is_off, dt):
-            setpoint.ramp_restarts |= output.start in FIRST_STEPS
+            if output.start and output.start in FIRST_STEPS:
+                setpoint.ramp_restarts = True
             setpoint.step(target, dt)
             self.law.control(output.bridge_gap(), dt)
         else:

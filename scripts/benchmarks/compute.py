@@ -38,7 +38,7 @@ def pid_step():
 
     turns = [[seconds(work, 1) for work in (step_ours, step_theirs)] for _ in range(15)]
     times = 1e9 * np.median(turns, axis=0) / len(readings)
-    assert ours.limit == 0, "the comparison is meant for the linear range"
+    assert rig["loop.limit"] == "none", "the comparison is meant for the linear range"
     return {"softloop, ns": times[0], "simple-pid, ns": times[1], "ratio": times[0] / times[1]}
 
 

@@ -1,6 +1,7 @@
 """A loop's target mode and actual mode, as in Foundation Fieldbus."""
 
 from enum import IntEnum
+from functools import cache
 
 
 class Mode(IntEnum):
@@ -31,6 +32,7 @@ AUTOMATIC = (*CONTROLLING, ActualMode.INITIALISING, ActualMode.BAD_INPUT)
 """The control law has the output, or would have it if it could."""
 
 
+@cache  # looking up the members of an enum is slow in Python 3.11
 def actual_mode(
     target: Mode, is_tested: bool, is_tracking: bool, is_off: bool, is_fed: bool, is_followed: bool
 ) -> ActualMode:

@@ -117,7 +117,7 @@ class OutputStage(Stateful):
 
     def derive_mode(self) -> None:
         track, is_off = self.track, self.is_off
-        is_tracking = bool(track and track.when.value and (track.is_good or not is_off))
+        is_tracking = track is not None and track.when.value != 0 and (track.is_good or not is_off)
         is_followed = not (self.out.bkcal.status and self._why_unused())
         self.actual_mode = actual_mode(
             self.mode, self.experiment.running, is_tracking, is_off, self.is_fed, is_followed
@@ -215,12 +215,14 @@ class OutputStage(Stateful):
 
         A fresh start at each of many short gaps in a signal would freeze it.
         """
-        start, before, gap, self.last_start = self.start, self.last_start, self.gap, self.start
+        before, self.last_start, gap = self.last_start, self.start, self.gap
+        if not self.start:
+            return 0.0
         if before is Start.RUNNING:
             is_only_a_gap = gap <= max(GLITCH, self._period)
         else:
             is_only_a_gap = before is Start.INTERRUPTED and gap < HUGE
-        if not (start and is_only_a_gap):
+        if not is_only_a_gap:
             return 0.0
         self.out.bkcal.status = self.status_before_gap  # it has only been held since
         self.take_control()

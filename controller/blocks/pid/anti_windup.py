@@ -28,7 +28,6 @@ class AntiWindup(Stateful):
     """
 
     STATE = ("zigzag", "rise", "last_rise", "limited_for", "overridden_for", "selected")
-    __slots__ = (*STATE, "_limits", "_gains", "_filter", "_lag")
 
     def __init__(self) -> None:
         self.zigzag = 0.0

@@ -13,10 +13,6 @@ class Derivative(Stateful):
     A sample that comes several scans after the last one is spread over as many scans.
     """
 
-    __slots__ = (
-        *("value", "last_pv", "last_y", "unsampled_for", "rise", "rise_time", "inputs", "_pv"),
-        *("_gain", "_lag", "_dt", "_decay", "_slope_gain"),
-    )
     STATE = ("value", "last_pv", "last_y", "unsampled_for", "rise", "rise_time")
 
     def __init__(self, pv: Signal, inputs: Sequence[Signal]) -> None:

@@ -64,7 +64,9 @@ class PidLaw(Stateful):
             # One sample may stand for a gap only as far as the loop stays stable by it.
             self.pending = self.ki * (self.last_r - self.last_y) * min(gap, self.ti / 2)
             self.slope.unsampled_for += gap
-        r, y = self._compared(dt)
+        r, y = self.setpoint.working, self.pv.value
+        if self.schedule or self.predictor or self.deadband:
+            r, y = self._compared(r, y, dt)
         self.added = feedforward = self.feedforward.value
         if output.start:
             self._begin(r, y, dt)
@@ -95,12 +97,11 @@ class PidLaw(Stateful):
             self.integral, self.out.value = integral, wanted
             output.limit = watch.limited_for = watch.overridden_for = FREE
 
-    def _compared(self, dt: float) -> tuple[float, float]:
+    def _compared(self, r: float, y: float, dt: float) -> tuple[float, float]:
         """Setpoint and measurement as the law sees them, through a predictor and the deadband."""
         if self.schedule:
             self.scheduled_at = self.scheduler.value
             self._use_gains(self._wanted_gains())
-        r, y = self.setpoint.working, self.pv.value
         if predictor := self.predictor:
             r, y = self._predict(predictor, self.feedforward.value, dt)
             if (settled := predictor.watch(self.out.value, self.pv, r, dt)) is not None:
