@@ -62,11 +62,4 @@ def check_nothing_is_cut_short(running: Program, edited: Program, saved: Checkpo
 
 def trip_interlocks(program: Program, among: Collection[str]) -> list[str]:
     """Trip those that latch, for a past that is unknown. Returns their names."""
-    from controller.blocks.interlock import Interlock
-
-    tripped = []
-    for name, block in program.blocks.items():
-        if name in among and isinstance(block, Interlock) and block.latches and not block.cause:
-            block.trip()
-            tripped.append(name)
-    return tripped
+    return [name for name, block in program.blocks.items() if name in among and block.trip()]

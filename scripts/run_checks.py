@@ -1,4 +1,7 @@
-"""Runs the linters and then all tests. With arguments, it only passes them to pytest."""
+"""Runs the linters and then all tests. With arguments, it only passes them to pytest.
+
+With --quick, it runs ruff and the tests of the core that need no process.
+"""
 
 import os
 import subprocess
@@ -19,6 +22,18 @@ LINTERS = (
 WHOLE_SUITE = ["--numprocesses", "3", "--dist", "loadfile", "--no-loadscope-reorder"]
 
 
+QUICK = [
+    *("--numprocesses", "2", "tests/test_structure.py", "tests/softloop/config"),
+    *(f"tests/controller/test_{name}.py" for name in ("off", "restarts", "keys", "checkpoint")),
+    *("tests/controller/conformance", "tests/controller/blocks"),
+    *(
+        f"--ignore=tests/controller/blocks/test_{name}.py"
+        for name in ("dead_time", "multivariable")
+    ),
+    "tests/test_docs.py::test_every_block_and_key_is_listed",
+]
+
+
 def passes(linter):
     program, *arguments = linter.split()
     command = [Path(sysconfig.get_path("scripts")) / program, *arguments]
@@ -31,10 +46,11 @@ def passes(linter):
 
 def main(arguments):
     os.chdir(ROOT)
-    if not arguments:
-        with ThreadPoolExecutor(len(LINTERS)) as pool:
-            if not all(list(pool.map(passes, LINTERS))):
-                return 1
+    linters = LINTERS[:2] if arguments == ["--quick"] else () if arguments else LINTERS
+    arguments = QUICK if arguments == ["--quick"] else arguments
+    with ThreadPoolExecutor(len(LINTERS)) as pool:
+        if not all(list(pool.map(passes, linters))):
+            return 1
     import pytest
 
     return pytest.main(["-q", *(arguments or WHOLE_SUITE)])

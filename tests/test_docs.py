@@ -19,9 +19,10 @@ from controller.tags import InputSettings, OutputSettings
 from plant_emulator.plants import PLANTS
 from softloop.cli import COMMANDS, command_parser
 from softloop.config import advice, sections
+from tests.rigs import Rig, block
 from tests.support import IS_WINDOWS, ROOT, SOFTLOOP, Process, free_port
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def page(name):
@@ -52,6 +53,18 @@ def test_every_block_and_key_is_listed():
     keys = [key for name in BLOCKS.table for key in keys_of(BLOCKS[name].Settings)]
     elsewhere = undocumented("blocks", [*BLOCKS.table, *keys])
     assert not undocumented("multivariable", undocumented("programmes", elsewhere))
+
+
+def test_the_block_in_the_guide_for_contributors_works(tmp_path, monkeypatch):
+    (code,) = fenced((ROOT / "CONTRIBUTING.md").read_text("utf-8"), "python")
+    (tmp_path / "peak_of_the_guide.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(BLOCKS.table, "peak", "peak_of_the_guide:Peak")
+    rig = Rig(block("b", "peak", input="y", limit=5))
+    assert rig.trace("b", y=[2, 7, 3]) == [2, 7, 7]
+    assert rig["b.exceeded"]
+    rig["b.limit"] = 8
+    assert not rig.step()["b.exceeded"]
 
 
 def test_every_other_key_of_the_file_is_listed():

@@ -60,6 +60,10 @@ class Block(Component, ABC):
         """What `check` should say of its settings, now that its neighbours are known."""
         return iter(())
 
+    def trip(self) -> bool:
+        """A trip may have been lost. True if the block can trip for that, and has now."""
+        return False
+
     def command(self, order: Mapping[str, Any]) -> None:
         """Start or stop a test."""
         raise Refused("type", f"{self.name} cannot be tested")

@@ -79,10 +79,12 @@ class Interlock(Block):
             return 0
         return self.choices.index(self.cause if self.cause in self.choices else _REMOVED, 1)
 
-    def trip(self, cause: str = _UNKNOWN_PAST) -> None:
-        """Trip without a condition, unless it has tripped already."""
-        self.cause = self.cause or cause
+    def trip(self) -> bool:
+        if self.cause or not self.latches:
+            return False
+        self.cause = _UNKNOWN_PAST
         self.alarm.update(True)
+        return True
 
     def describe(self) -> None:
         self.out.inherit(self.out.bkcal.like)
