@@ -2,12 +2,12 @@
 
 import asyncio
 import secrets
-from functools import lru_cache
 
 from asyncua import ua
-from asyncua.server.address_space import AddressSpace, ViewService
+from asyncua.server.address_space import AddressSpace
 from asyncua.ua import StatusCodes
 
+from softloop.gateway.opcua.adapter import Views
 from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import ServiceError, at_most, operations, status
 
@@ -16,10 +16,9 @@ _MOST_REFERENCES = 30_000  # in one response, which takes about a second to enco
 _LONGEST_PATH = 32
 
 
-class Browsing(ViewService):
+class Browsing:
     def __init__(self, space: AddressSpace) -> None:
-        super().__init__(space)
-        self._subtypes = lru_cache(100)(lambda kind: frozenset(self._get_sub_ref(kind)))
+        self._space, self._views = space, Views(space)
 
     async def first(
         self, session: ServerSession, request: ua.BrowseParameters
@@ -32,7 +31,7 @@ class Browsing(ViewService):
             if code := self._unfit(description):
                 portions.results.append(ua.BrowseResult(status(code)))
             else:
-                found = self._browse(description).References
+                found = self._views.browse_one(description).References
                 portions.add(found, request.RequestedMaxReferencesPerNode)
         return ua.BrowseResponse(Results=portions.results)
 
@@ -61,7 +60,7 @@ class Browsing(ViewService):
             elif len(path.RelativePath.Elements) > _LONGEST_PATH:
                 results.append(ua.BrowsePathResult(status(StatusCodes.BadQueryTooComplex)))
             else:
-                results.append(self._translate_browsepath_to_nodeid(path))
+                results.append(self._views.translate_one(path))
             if (targets := targets + len(results[-1].Targets)) > _MOST_REFERENCES:
                 raise ServiceError(StatusCodes.BadResponseTooLarge)
         return ua.TranslateBrowsePathsToNodeIdsResponse(Results=results)
@@ -81,27 +80,13 @@ class Browsing(ViewService):
 
     def _unfit(self, description: ua.BrowseDescription) -> int:
         kind = description.ReferenceTypeId
-        if description.NodeId not in self._aspace:
+        if description.NodeId not in self._space:
             return StatusCodes.BadNodeIdUnknown
         if description.BrowseDirection == ua.BrowseDirection.Invalid:
             return StatusCodes.BadBrowseDirectionInvalid
         references = ua.NodeId(ua.Int32(ua.ObjectIds.References))
-        is_known = kind.is_null() or self._suitable_reftype(references, kind, True)
+        is_known = kind.is_null() or kind == references or kind in self._views.subtypes(references)
         return StatusCodes.Good if is_known else StatusCodes.BadReferenceTypeIdInvalid
-
-    def _suitable_reftype(self, ref1: ua.NodeId, ref2: ua.NodeId, subtypes: bool) -> bool:
-        return ref1.is_null() or ref1 == ref2 or (subtypes and ref2 in self._subtypes(ref1))
-
-    def _navigate(
-        self, start_nodeid: ua.NodeId, elements: list[ua.RelativePathElement]
-    ) -> list[ua.NodeId]:
-        """Each node once: asyncua's list can multiply at every step."""
-        nodes = [start_nodeid]
-        for element in elements:
-            known = (node for node in nodes if node in self._aspace)
-            found = (n for node in known for n in self._find_elements_in_node(element, node))
-            nodes = list(dict.fromkeys(found))
-        return nodes
 
 
 class _Portions:

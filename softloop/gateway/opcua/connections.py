@@ -7,14 +7,15 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 from asyncua import Server, ua
 from asyncua.common.utils import Buffer
-from asyncua.server.binary_server_asyncio import BinaryServer, OPCUAProtocol
-from asyncua.server.uaprocessor import UaProcessor
+from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from asyncua.ua import StatusCodes, ua_binary
 
+from softloop.gateway.opcua import adapter
 from softloop.gateway.opcua.sessions import (
     MAX_REQUEST,
     MAX_SESSIONS,
@@ -44,7 +45,7 @@ Publish also takes the `Request`, to answer it later.
 """
 
 
-class _Channel(UaProcessor):
+class _Channel(adapter.Processor):
     """asyncua keeps the secure channel, discovery and the opening of sessions."""
 
     iserver: SessionServer
@@ -52,7 +53,7 @@ class _Channel(UaProcessor):
     _long_read: asyncio.Task[None] | None = None
 
     def answer(self, request: Request, response: Any) -> None:
-        self._send(request, _encoded(request, response))
+        self.send(_encoded(request, response), request.sequence.RequestId)
 
     def refuse(self, request: Request, code: int) -> None:
         fault = ua.ServiceFault()
@@ -61,7 +62,7 @@ class _Channel(UaProcessor):
 
     def drop_if_unused(self) -> None:
         if not self.iserver.on(self):
-            self._transport.abort()
+            self.abort()
 
     async def close(self) -> None:
         if self._long_read:
@@ -71,20 +72,17 @@ class _Channel(UaProcessor):
                 session.end()
             session.move_to(None)
 
-    async def _session_watchdog_loop(self) -> None:
-        """`SessionServer` watches them all."""
-
-    async def _process_message(self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any) -> Any:
-        await asyncio.sleep(0)  # a client with many requests on their way takes its turn
+    async def process_request(
+        self, typeid: Any, requesthdr: Any, seqhdr: Any, body: Any, default: Callable[[], Any]
+    ) -> Any:
+        await asyncio.sleep(0)  # so that a client with many requests does not hold up the others
         name = ua.ObjectIdNames.get(typeid.Identifier, "").partition("Request_")[0]
-        library: Any = super()._process_message
-        arguments = typeid, requesthdr, seqhdr, body
         if len(body) > (MAX_REQUEST if name in self.services else _LARGEST_OTHER_REQUEST):
             raise ServiceError(StatusCodes.BadRequestTooLarge)
         if name in ("RegisterServer", "RegisterServer2"):  # asyncua takes these from anyone
             raise ServiceError(StatusCodes.BadServiceUnsupported)
         if name in ("GetEndpoints", "FindServers", "CloseSecureChannel"):
-            return await library(*arguments)
+            return await default()
         if name == "CreateSession":
             session = None
         elif (session := self._session_of(requesthdr, name)) and name in self.services:
@@ -98,7 +96,7 @@ class _Channel(UaProcessor):
             return True
         earlier, self.session = self.session, session
         try:
-            goes_on = await library(*arguments)
+            goes_on = await default()
         except Exception:
             self.session = earlier
             raise
@@ -113,14 +111,14 @@ class _Channel(UaProcessor):
         if session.channel is not self:
             if service != "ActivateSession" or not session.is_activated():
                 raise ServiceError(StatusCodes.BadSessionIdInvalid)
-            if session.certificate != (self._connection.security_policy.peer_certificate or None):
+            if session.certificate != self.peer_certificate:
                 raise ServiceError(StatusCodes.BadSecurityChecksFailed)
         if service not in ("ActivateSession", "CloseSession"):
             if not session.is_activated():
                 raise ServiceError(StatusCodes.BadSessionNotActivated)
             if session.person.role_now() is None:  # removed, or with a new password
                 session.end(with_subscriptions=True)
-                self._transport.abort()
+                self.abort()
                 raise ServiceError(StatusCodes.BadUserAccessDenied)
         return session
 
@@ -156,17 +154,13 @@ class _Channel(UaProcessor):
             response = self.services[name](session, parameters)
             response = await response if inspect.isawaitable(response) else response
             is_large |= name in _MAY_ANSWER_AT_LENGTH
-            self._send(request, await _code(is_large, _encoded, request, response))
+            message = await _code(is_large, _encoded, request, response)
+            self.send(message, request.sequence.RequestId)
         except ServiceError:
             raise
         except Exception:
             log.exception("failed at a %s request of %s", name, session.person)
             raise ServiceError(StatusCodes.BadInternalError) from None
-
-    def _send(self, request: Request, message: bytes) -> None:
-        if not self._transport.is_closing():
-            number = request.sequence.RequestId
-            self._transport.write(self._connection.message_to_binary(message, request_id=number))
 
 
 def _encoded(request: Request, response: Any) -> bytes:
@@ -180,19 +174,12 @@ async def _code(is_large: bool, work: Callable[..., Any], *arguments: Any) -> An
     return work(*arguments)
 
 
-class _NoArrayOfNulls:
-    """Part 6 allows none. Five bytes could announce two billion, and asyncua would make them."""
-
-    @staticmethod
-    def unpack_array(_: Buffer, length: int) -> list[None]:
-        if length:
-            raise ServiceError(StatusCodes.BadDecodingError)
-        return []
-
-
 class _Connection(OPCUAProtocol):
     iserver: SessionServer
-    services: Mapping[str, Service]
+
+    def __init__(self, services: Mapping[str, Service], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.services = services
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         assert isinstance(transport, asyncio.WriteTransport)
@@ -210,7 +197,7 @@ class _Connection(OPCUAProtocol):
     def data_received(self, data: bytes) -> None:
         super().data_received(data)
         # asyncua checks a message's size only once it has all arrived.
-        if len(self._buffer) > MAX_CHUNK:
+        if adapter.unparsed_size(self) > MAX_CHUNK:
             _drop(self)
 
     def pause_writing(self) -> None:
@@ -230,17 +217,6 @@ def _drop(connection: OPCUAProtocol) -> None:
         connection.transport.abort()
 
 
-class _Listener(BinaryServer):
-    services: Mapping[str, Service]
-
-    def _make_protocol(self) -> OPCUAProtocol:
-        connection = _Connection(
-            self.iserver, self._policies, self.clients, self.closing_tasks, self.limits
-        )
-        connection.services = self.services
-        return connection
-
-
 class GuardedServer(Server):
     iserver: SessionServer
 
@@ -252,14 +228,8 @@ class GuardedServer(Server):
         self.iserver.max_pending_messages_per_connection = 200
         self.limits.max_message_size = 16 * MAX_CHUNK  # asyncua applies it to answers too
         self.limits.max_chunk_count = 256
-        ua_binary.MAX_RESHAPE_ELEMENTS = 16  # no node takes a matrix, and asyncua pads a short one
-        ua_binary.Primitives1.Null = _NoArrayOfNulls  # type: ignore[attr-defined]
+        adapter.limit_decoding()
 
     async def listen(self, host: str, port: int, services: Mapping[str, Service]) -> None:
         """`services` go by their names in Part 4, such as "Read"."""
-        await self._setup_server_nodes()
-        await self.iserver.start()
-        self.bserver = listener = _Listener(self.iserver, host, port, self.limits)
-        listener.services = services
-        listener.set_policies(self._policies)
-        await listener.start()
+        await adapter.listen(self, host, port, partial(_Connection, services))

@@ -11,6 +11,7 @@ from asyncua import ua
 from asyncua.crypto.validator import CertificateValidator
 
 from controller.errors import BadInput, Failure
+from controller.realtime import release_garbage
 from io_drivers.certificates import (
     Identity,
     application_uri,
@@ -24,11 +25,11 @@ from softloop.gateway.opcua.aggregates import FUNCTIONS
 from softloop.gateway.opcua.browsing import MAX_CONTINUATIONS, Browsing
 from softloop.gateway.opcua.conditions import Conditions
 from softloop.gateway.opcua.connections import GuardedServer, Service
-from softloop.gateway.opcua.footprint import initialise, tidy_for_ever
 from softloop.gateway.opcua.history import MAX_HISTORY_NODES, PAGE, RecordedHistory
 from softloop.gateway.opcua.methods import Methods, add_autotune
 from softloop.gateway.opcua.nodes import LAST_REFUSAL, Nodes
 from softloop.gateway.opcua.sessions import MAX_SESSIONS, Doorkeeper
+from softloop.gateway.opcua.standard_nodes import initialise
 from softloop.gateway.opcua.statuses import MAX_OPERATIONS
 from softloop.gateway.opcua.subscriptions.items import MAX_QUEUE
 from softloop.gateway.opcua.subscriptions.publishing import MAX_SUBSCRIPTIONS
@@ -45,6 +46,7 @@ from softloop.runtime.tasks import Tasks
 log = logging.getLogger(__name__)
 
 NAMESPACE_URI = "urn:softloop"
+_TIDY_EVERY = 15.0
 
 
 async def serve(services: Services, settings: ServerSettings, port: int, tasks: Tasks) -> str:
@@ -89,10 +91,17 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
         await server.listen(settings.host, port, offered)
     except OSError as error:
         raise BadInput(f"OPC UA cannot listen on {url}: {error.strerror}") from None
-    tasks.begin(tidy_for_ever())
+    tasks.begin(_tidy_for_ever())
     tasks.begin(server.iserver.expire_for_ever())
     tasks.begin(subscriptions.sampler.run())
     return f"OPC UA at {url}{security}"
+
+
+async def _tidy_for_ever() -> None:
+    """Each session leaves cycles."""
+    while True:
+        await asyncio.sleep(_TIDY_EVERY)
+        release_garbage()
 
 
 async def _introduce(server: GuardedServer, name: str) -> None:

@@ -23,6 +23,7 @@ from asyncua.ua import StatusCodes
 from controller.points import Access, Refused
 from io_drivers.certificates import fingerprint, read_certificate
 from softloop.gateway.access import Logins, TooManyFailures, User
+from softloop.gateway.opcua.adapter import UnwatchedSession
 from softloop.gateway.opcua.statuses import ServiceError
 from softloop.runtime.tasks import until_beat
 
@@ -99,7 +100,7 @@ class Doorkeeper(UserManager):
         return False
 
 
-class ServerSession(InternalSession):
+class ServerSession(UnwatchedSession):
     """It outlives its connection, so that a client can come back after a cut."""
 
     iserver: "SessionServer"
@@ -125,10 +126,6 @@ class ServerSession(InternalSession):
     def identity(self) -> tuple[str | None, bytes | None] | None:
         """The login and the client's certificate. None if it has proved neither."""
         return (self.user.name, self.certificate) if self.user.name or self.certificate else None
-
-    @property
-    def silence(self) -> float:
-        return time.monotonic() - self._last_activity
 
     @property
     def is_abandoned(self) -> bool:
@@ -188,9 +185,6 @@ class ServerSession(InternalSession):
         self.unbrowsed.clear()
         for listener in self.iserver.on_end:
             listener(self, with_subscriptions)
-
-    def _start_timeout_watchdog(self) -> None:
-        """`SessionServer` watches them all."""
 
 
 class SessionServer(InternalServer):

@@ -1,13 +1,16 @@
 """The 6,000 nodes of namespace 0. Few are ever asked for, so each is made on first use."""
 
+import asyncio
+import gc
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from asyncua import ua
-from asyncua.server.address_space import NodeData, NodeManagementService
+from asyncua import Server, ua
+from asyncua.server.address_space import NodeData
 
+from softloop.gateway.opcua.adapter import NodeManagement
 from softloop.gateway.opcua.tree import standard
 
 Maker = Callable[[ua.NodeId], NodeData | None]
@@ -43,7 +46,7 @@ class OnDemand(dict[ua.NodeId, NodeData]):
 class StandardNodes:
     """Stands in for the server while asyncua's generated code describes the nodes."""
 
-    def __init__(self, management: NodeManagementService) -> None:
+    def __init__(self, management: NodeManagement) -> None:
         self._management = management
         self._items: dict[object, ua.AddNodesItem] = {}  # by number, as all that follows
         self._links: dict[object, list[tuple[Any, Any, bool]]] = defaultdict(list)
@@ -76,8 +79,7 @@ class StandardNodes:
         item = None if node.NamespaceIndex else self._items.get(node.Identifier)
         if item is None:
             return None
-        made = NodeData(item.RequestedNewNodeId)
-        self._management._add_node_attributes(made, item, add_timestamps=False)
+        made = self._management.unlinked_node(item)
         made.references = [self._reference(*link) for link in self._links[node.Identifier]]
         return made
 
@@ -97,3 +99,18 @@ class StandardNodes:
             item.NodeClass,
             item.TypeDefinition,
         )
+
+
+async def initialise(server: Server) -> OnDemand:
+    """Returns the server's table of nodes."""
+    server.iserver.node_mgt_service = management = NodeManagement(server.iserver.aspace)
+    standard_nodes = StandardNodes(management)
+    management.use_table(table := OnDemand(standard_nodes.make))
+    gc.disable()  # nothing that is made here is garbage, and each pass would visit it all
+    try:
+        await asyncio.to_thread(standard_nodes.load)
+    finally:
+        gc.freeze()
+        gc.enable()
+    await server.init()
+    return table

@@ -3,7 +3,7 @@
 from asyncua import ua
 from asyncua.server.address_space import AddressSpace, NodeManagementService
 
-from softloop.gateway.opcua.footprint import SharingNodeManagement
+from softloop.gateway.opcua.adapter import NodeManagement
 from softloop.gateway.opcua.standard_nodes import OnDemand, StandardNodes
 
 
@@ -15,7 +15,7 @@ def described(node):
 
 
 def test_every_standard_node_is_as_asyncua_makes_it():
-    standard_nodes = StandardNodes(SharingNodeManagement(AddressSpace()))
+    standard_nodes = StandardNodes(NodeManagement(AddressSpace()))
     standard_nodes.load()
     ours, theirs = OnDemand(standard_nodes.make), AddressSpace()
     from asyncua.server.standard_address_space.standard_address_space import fill_address_space
