@@ -63,7 +63,8 @@ async def serve(services: Services, settings: ServerSettings, port: int, tasks: 
     await _introduce(server, hub.config.name)
     security = await _secure(server, identity, folder.certificates, settings)
     await _declare_capabilities(server, hub.config.history.enabled)
-    assert await server.register_namespace(NAMESPACE_URI) == NAMESPACE
+    namespace = await server.register_namespace(NAMESPACE_URI)
+    assert namespace == NAMESPACE
 
     nodes = Nodes(server, table, hub)
     nodes.synchronise()
