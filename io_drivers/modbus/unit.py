@@ -44,6 +44,7 @@ class ModbusUnit(Driver[M]):
         check_overlaps(self.inputs, self.outputs)
         self._reads = plan_reads(enumerate(self.inputs), settings.max_gap, settings.max_registers)
         self._writes = plan_writes(self.outputs, settings.max_registers)
+        self._resume_at, self._last_beat = 0, 0.0
         self._one_by_one: dict[Batch, bool] = {}
         self._has_mask_write = None if settings.write_function == "auto" else False
         self._answers_reads: bool | None = None
@@ -90,19 +91,17 @@ class ModbusUnit(Driver[M]):
     async def read(self) -> Sequence[float]:
         self._begin()
         values = [math.nan] * len(self.inputs)
-        position = 0
-        while position < len(self._reads) and not self.stopping:
-            batch = self._reads[position]
+        batches = self._reads.copy()
+        while batches and not self.stopping:
+            batch = batches.pop(0)
             try:
                 data = await self.fetch(batch.read)
             except Refusal as refusal:
-                if self._split_or_blame(self._reads, position, refusal):
-                    continue
+                batches[:0] = self._split_or_blame(self._reads, batch, refusal)
             else:
                 for index, field in batch.members:
                     values[index] = field.decode(data, batch.start)
                     self.problems.pop(field.name, None)
-            position += 1
         return values
 
     async def write(self, values: Sequence[float]) -> Collection[str]:
@@ -133,25 +132,32 @@ class ModbusUnit(Driver[M]):
         self._begin()
         self.may_have_restarted = False
         refused: list[str] = []
-        was_stopping, failure, position = self.stopping, None, 0
-        while position < len(self._writes) and self.stopping == was_stopping:
-            batch = self._writes[position]
+        was_stopping, failure = self.stopping, None
+        first = 0 if was_stopping else self._resume_at
+        if first and self.settings.heartbeat:  # let the watchdog act on the batch that failed
+            values = [*values[:-1], self._last_beat]
+        batches = self._writes[first:] + self._writes[:first]
+        while batches and self.stopping == was_stopping:
+            batch = batches.pop(0)
             try:
                 if any(index in wanted for index, _ in batch.members) or (
                     doubted and not await self._holds(batch.start, batch.table, *batch.data(values))
                 ):
                     await self._write_batch(batch, values)
             except Refusal as refusal:
-                if self._split_or_blame(self._writes, position, refusal):
-                    continue
-                refused += [field.name for _, field in batch.members]
+                if parts := self._split_or_blame(self._writes, batch, refusal):
+                    batches[:0] = parts
+                else:
+                    refused += [field.name for _, field in batch.members]
             except DeviceError as error:
                 if not was_stopping:
+                    # It may obey without answering, so each batch must get its try.
+                    self._resume_at = (self._writes.index(batch) + 1) % len(self._writes)
                     raise
                 failure = error  # one request that is ignored must not cost the other safe values
-            position += 1
         if failure:
             raise failure
+        self._resume_at, self._last_beat = 0, values[-1] if values else 0.0
         return refused
 
     async def _write_batch(self, batch: Batch, values: Sequence[float]) -> None:
@@ -222,14 +228,15 @@ class ModbusUnit(Driver[M]):
         masks = int.from_bytes(mask.to_bytes(2) * (len(data) // 2))
         return int.from_bytes(held[: len(data)]) & masks == int.from_bytes(data)
 
-    def _split_or_blame(self, plan: list[Batch], position: int, refusal: Refusal) -> bool:
-        """True if the batch at `position` has made way for smaller ones."""
-        if refusal.code in _BLAMES_A_REGISTER and (parts := plan[position].split()):
+    def _split_or_blame(self, plan: list[Batch], batch: Batch, refusal: Refusal) -> list[Batch]:
+        """The smaller batches that have taken its place in the plan, if any."""
+        if refusal.code in _BLAMES_A_REGISTER and (parts := batch.split()):
+            position = plan.index(batch)
             plan[position : position + 1] = parts
-            return True
-        for _, field in plan[position].members:
+            return parts
+        for _, field in batch.members:
             self.problems[field.name] = f"{field.address}: {refusal}"
-        return False
+        return []
 
     async def _write_registers(self, batch: Batch, data: bytes) -> None:
         choice = self.settings.write_function

@@ -64,3 +64,25 @@ async def test_time_without_a_connection_does_not_count():
     async with scanned(heater_on(keys)) as rig:
         await rig.scan(30)
         assert (rig["heater.write_failed"], rig["heater.safe_only"]) == (True, False)
+
+
+def three_heaters(keys):
+    """They lie apart, so each takes a request of its own, as does the heartbeat."""
+    heater = {"source": "loop", "hold": 0.5, "range": [0, 100]}
+    heaters = {f"heater_{n}": heater | {"address": f"holding:{n}"} for n in (0, 4, 8)}
+    keys = keys | {"timeout": 0.1, "heartbeat": "holding:12"}
+    return file_text(keys, {}, heaters, period=0.1) + LOOP
+
+
+@pytest.mark.parametrize("link", ["tcp", "rtu"])
+async def test_every_output_of_a_silent_unit_goes_safe_and_its_heartbeat_stops(link):
+    async with MoodyDevice(link) as peer, scanned(three_heaters(peer.keys)) as rig:
+        unit = peer.units[1]
+        await rig.until(lambda: all(unit.holding[:13:4]))
+        peer.script, beat = ["obeys silently"] * 10_000, unit.holding[12]
+        await rig.until(lambda: not any(unit.holding[:9]))
+        beats_sent = unit.writes[12]
+        await rig.until(lambda: unit.writes[12] > beats_sent)
+        assert unit.holding[12] == beat
+        peer.script.clear()
+        await rig.until(lambda: all(unit.holding[:9:4]) and unit.holding[12] != beat)
