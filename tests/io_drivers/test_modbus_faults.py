@@ -7,7 +7,7 @@ import random
 import pytest
 
 from controller.driver import DeviceError
-from io_drivers.modbus import pace
+from io_drivers.modbus import timing
 from io_drivers.modbus.bus import find_reply, frame
 from io_drivers.modbus.messages import read_request
 from plant_emulator.devices.base import Place
@@ -78,7 +78,7 @@ async def test_a_late_rtu_reply_never_passes_for_a_later_answer(tmp_path, late_b
 
 
 async def test_an_rtu_unit_that_is_always_one_reply_behind_gives_no_reading(tmp_path, monkeypatch):
-    monkeypatch.setattr(pace.Pace, "gap", 0.0)  # no pause helps this unit, and they add up
+    monkeypatch.setattr(timing.UnitTiming, "gap", 0.0)  # no pause helps this unit, and they add up
     held = [b""]
 
     def behind(data):

@@ -200,7 +200,7 @@ async def test_a_repeated_request_does_not_go_to_another_connection_that_is_one_
         connected(moved(live, unit_id=2, timeout=60)) as dead,
     ):
         holder, *others = (asyncio.create_task(dead.read()) for _ in range(3))
-        await eventually(lambda: sum(each.in_use for each in unit._gateway.connections) == 3)
+        await eventually(lambda: sum(each.in_use for each in unit._pool.connections) == 3)
         for task in others:
             task.cancel()
         reading = asyncio.create_task(unit.read())
