@@ -16,7 +16,6 @@ from controller.outputs import Output
 from controller.safe_values import Excludes, SafeValues
 from controller.tags import Input, OutputSettings
 from controller.ticks import Pauses
-from controller.turns import Handover
 
 log = logging.getLogger(__name__)
 
@@ -41,17 +40,12 @@ class DeviceRunner:
         self.reader = DeviceReader(driver, self.status, pauses)
         self.writer = DeviceWriter(driver, clock)
         self.safe: safe_writer.SafeWriter | None = None  # once a stop has come
-        self.tried = asyncio.Event()
+        self.tried, self.has_work = asyncio.Event(), asyncio.Event()
         self._on_answer, self._pauses, self._clock = on_answer, pauses, clock
         self._began = math.inf  # the present exchange
-        self._work: Handover[None] | None = None
         self._attempts_left = math.inf
         self._prepared = False
         self._preparing = asyncio.Lock()
-
-    def wake(self) -> None:
-        if self._work is not None:
-            self._work.give(None)
 
     def stop(self, values: SafeValues) -> None:
         """Make `run` return once these are written."""
@@ -59,7 +53,7 @@ class DeviceRunner:
         self._attempts_left = _ATTEMPTS_IF_ABSENT if is_absent else math.inf
         self.safe = safe_writer.SafeWriter(self.driver, self.writer, values)
         self.driver.stopping = True
-        self.wake()
+        self.has_work.set()
 
     async def prepare(self) -> None:
         async with self._preparing:
@@ -106,8 +100,8 @@ class DeviceRunner:
     async def _serve(self) -> bool:
         """Do what is due, the write first. True if the device answered."""
         if not (self.writer.is_due or self.reader.is_due):
-            self._work = Handover()
-            await self._work
+            self.has_work.clear()
+            await self.has_work.wait()
         self._began = self._clock()
         answered = self.writer.is_due and await self.writer.write()
         if self.reader.is_due and self.safe is None:
@@ -155,8 +149,8 @@ class Devices:
         self._outputs = [[output_index[name] for name in r.writer.outputs] for r in self.runners]
         self._row = [math.nan] * len(inputs)
         self._awaited: list[DeviceRunner] = []
-        self._fresh: Handover[None] | None = None
-        self._progress: asyncio.Future[None] | None = None
+        self._fresh: asyncio.Future[None] | None = None
+        self._progress = asyncio.Event()
         self._tasks: list[asyncio.Task[bool]] = []
         self._settings = outputs
 
@@ -170,13 +164,13 @@ class Devices:
                 if (fresh := self.ask()) is not None:
                     await fresh
 
-    def ask(self) -> Handover[None] | None:
+    def ask(self) -> asyncio.Future[None] | None:
         """Start the reads that are due. The future, if any, is done when all have answered."""
         now = self._clock()
         self._awaited = [runner for runner in self.runners if runner.reader.ask(now)]
         for runner in self._awaited:
-            runner.wake()
-        self._fresh = Handover() if self._awaited else None
+            runner.has_work.set()
+        self._fresh = asyncio.Future() if self._awaited else None
         return self._fresh
 
     def readings(self, inputs: Sequence[Input], outputs: Sequence[Output]) -> list[float]:
@@ -200,13 +194,13 @@ class Devices:
         now = self._clock()
         for runner, writes in zip(self.runners, self._outputs, strict=True):
             if runner.writer.offer([row[index] for index in writes], now):
-                runner.wake()
+                runner.has_work.set()
 
     async def written(self) -> None:
         """Wait until each device has taken its values, or has failed."""
         while any(runner.status.connected and runner.writer.is_due for runner in self.runners):
-            self._progress = asyncio.get_running_loop().create_future()
-            await self._progress
+            self._progress.clear()
+            await self._progress.wait()
 
     async def prepare(self) -> None:
         """Do the drivers' slow start-up now, for a `go_safe` that may come later."""
@@ -254,8 +248,7 @@ class Devices:
         }
 
     def _answered(self) -> None:
-        if self._progress is not None and not self._progress.done():
-            self._progress.set_result(None)
-        if (fresh := self._fresh) and not any(runner.reader.is_due for runner in self._awaited):
-            self._fresh = None
-            fresh.give(None)
+        self._progress.set()
+        is_awaited = any(runner.reader.is_due for runner in self._awaited)
+        if self._fresh is not None and not (is_awaited or self._fresh.done()):
+            self._fresh.set_result(None)

@@ -40,7 +40,6 @@ class Output(TagComponent):
         *("out", "status", "at_safe", "safe_only", "held_off", "is_on", "was_on"),
         *("bad_for", "unsent_for", "unconfirmed_for"),
     )
-    __slots__ = (*STATE, "source", "low", "high", "raw", "_scale")
 
     def __init__(
         self,

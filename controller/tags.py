@@ -199,7 +199,6 @@ class Input(TagComponent):
     """Scales a raw reading and judges it."""
 
     STATE: ClassVar[tuple[str, ...]] = ("out", "raw", "fault", "unchanged_for")
-    __slots__ = (*STATE, "_low", "_high", "_scale", "_bad_raws", "_frozen_after")
 
     def __init__(self, name: str, settings: InputSettings, signal: Signal) -> None:
         super().__init__(name, settings, signal)

@@ -5,10 +5,10 @@ import ctypes
 import os
 import sys
 import time
+from asyncio import Future
 
 from controller.durations import NANOSECONDS
 from controller.ticks import Schedule, Tick
-from controller.turns import Handover
 
 _TIMER_ABSTIME = 1
 
@@ -21,12 +21,12 @@ class Timer:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._waiter: Handover[None] | None = None
+        self._waiter: Future[None] | None = None
         self._handle: asyncio.TimerHandle | None = None
 
-    def until(self, deadline: int, waiter: Handover[None] | None = None) -> Handover[None]:
+    def until(self, deadline: int, waiter: Future[None] | None = None) -> Future[None]:
         """A future that is done at `deadline` (monotonic ns), unless someone ends it sooner."""
-        self._waiter = Handover(loop=self._loop) if waiter is None else waiter
+        self._waiter = self._loop.create_future() if waiter is None else waiter
         self._arm(deadline)
         return self._waiter
 
@@ -41,8 +41,8 @@ class Timer:
         self._handle = self._loop.call_later(delay, self._ring)
 
     def _ring(self) -> None:
-        if self._waiter is not None:
-            self._waiter.give(None)
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
 
 
 class TimerFd(Timer):

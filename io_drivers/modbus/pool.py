@@ -11,7 +11,6 @@ from typing import ClassVar, cast
 
 from controller.driver import DeviceError
 from controller.system_calls import network_cause
-from controller.turns import Handover
 from io_drivers.modbus.settings import ModbusSettings
 from io_drivers.modbus.timing import UnitTiming
 
@@ -45,7 +44,7 @@ class Connection(asyncio.BufferedProtocol):
         self._received = b""
         self._transaction = 0
         self._loop = asyncio.get_running_loop()
-        self._reply: Handover[bytes | None] | None = None
+        self._reply: asyncio.Future[bytes | None] | None = None
         self._deadline = 0.0
         self._timer: asyncio.TimerHandle | None = None  # outlives requests, which saves time
         self.is_open = True
@@ -80,8 +79,8 @@ class Connection(asyncio.BufferedProtocol):
                 reply = reply or data[HEADER_SIZE - 1 : size]
             data = data[size:]
         self._received = data
-        if reply and self._reply:
-            self._reply.give(reply)
+        if reply and self._reply and not self._reply.done():
+            self._reply.set_result(reply)
 
     def ask(self, unit_id: int, pdu: bytes, timeout: float) -> Awaitable[bytes | None]:
         """The reply's unit id and PDU, or None if there was none in time."""
@@ -89,7 +88,7 @@ class Connection(asyncio.BufferedProtocol):
             raise Closed(f"{self._where} closed the connection")
         self._transaction = self._transaction % _LAST_TRANSACTION + 1
         self._transport.write(framed(pdu, unit_id, self._transaction))
-        self._reply = Handover(loop=self._loop)
+        self._reply = self._loop.create_future()
         self._deadline = self._loop.time() + timeout
         if self._timer is None or self._timer.when() > self._deadline:
             self._set_timer()
@@ -119,7 +118,7 @@ class Connection(asyncio.BufferedProtocol):
         if deadline < self._deadline:  # it was set for an earlier request
             self._set_timer()
         else:
-            self._reply.give(None)
+            self._reply.set_result(None)
 
 
 class ConnectionPool:

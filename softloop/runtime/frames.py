@@ -40,7 +40,7 @@ class Layout:
         return self.points[path].decode(float(row[self.slots[path].value]))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Frame:
     """The state after one scan, and the changes made just before it."""
 

@@ -13,7 +13,6 @@ from controller.point_table import PointTable
 from controller.points import Point, Reason, Refused, Value
 from controller.scenario import Event
 from controller.state import State
-from controller.turns import in_this_turn
 from softloop.runtime import messages
 from softloop.runtime.channel import Channel, serve
 from softloop.runtime.messages import packed
@@ -86,7 +85,7 @@ class Publisher:
     def publish_soon(self, dt: float) -> None:
         """Let the writes to the devices go first. No change can come between step and frame."""
         self._unpublished = dt
-        in_this_turn(self._loop, self._catch_up)
+        self._loop.call_soon(self._catch_up)
 
     def _catch_up(self) -> None:
         if dt := self._unpublished:

@@ -19,7 +19,6 @@ from controller.scan import Scan, System
 from controller.scenario import Timeline
 from controller.timers import Timer, best_timer
 from controller.trips import check_nothing_is_cut_short
-from controller.turns import in_this_turn
 from controller.user_code import UserCode
 from softloop.config.loader import parse
 from softloop.config.model import Config
@@ -196,7 +195,7 @@ class ScanProcess:
         self.elapsed = (self.pacer.time if self.pacer else self.elapsed) + dt
         self._play_scenario()
         if time.monotonic() >= self._beat_due:
-            in_this_turn(self._loop, self._beat)
+            self._loop.call_soon(self._beat)
 
     def _play_scenario(self) -> None:
         for event in self.timeline.due(self.elapsed):

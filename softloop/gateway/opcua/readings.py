@@ -14,7 +14,7 @@ from softloop.gateway.opcua.statuses import is_bad, status
 from softloop.gateway.opcua.tree import TYPES
 
 
-@dataclass(slots=True)
+@dataclass
 class Reading:
     value: Any = None
     kind: ua.VariantType = ua.VariantType.Null

@@ -18,7 +18,7 @@ _REST_PER_WORK = 2.0  # so that sampling never takes more than a third of a core
 _TIME_SLICE = 0.005
 
 
-@dataclass(slots=True)
+@dataclass
 class _Source:
     items: dict[DataItem, None] = field(default_factory=dict)
     last: Reading | None = None  # which all of them have been offered
