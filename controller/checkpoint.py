@@ -82,11 +82,13 @@ def adopt(
         modes = {f"{name}.mode" for name in saved.latched_parts()}
         tuning = {path: values for path, values in tuning.items() if path in modes}
     notes = _adopt_tuning(program, tuning)
+    renamed = _renamed(program, saved)
+    notes += [f"{new} goes on from the state of {old}" for new, old in renamed.items()]
     unrecorded = min(stopped_for, LONGEST_UNRECORDED) if unclean else 0.0
     edited, rewired = set[str](), set[str]()
     for name, part in program.parts.items():
         kind, settings, consumers = identity = program.identities[name]
-        entry = saved.parts.get(name)
+        entry = saved.parts.get(renamed.get(name, name))
         if entry is None or entry["identity"][0] != kind:
             edited.add(name)
             rewired.update(map(part.path, consumers))
@@ -116,6 +118,30 @@ def tuning_in(saved: Checkpoint, program: Program) -> Tuning:
     for name in by_part.keys() & program.parts.keys() & saved.parts.keys():
         by_part[name] = migrated_tuning(saved.parts[name], program.parts[name], by_part[name])
     return {f"{name}.{key}": each for name, own in by_part.items() for key, each in own.items()}
+
+
+def _renamed(program: Program, saved: Checkpoint) -> dict[str, str]:
+    """By its new name, the old one of each block whose committed state a rename must not undo.
+
+    It is told by its type and settings, or as the only one of its type. A trip has its own guard.
+    """
+    gone = {n: entry["identity"] for n, entry in saved.parts.items() if n not in program.parts}
+    new = {
+        name: program.identities[name]
+        for name, block in program.blocks.items()
+        if name not in saved.parts and block.committed and not block.latches
+    }
+    renamed: dict[str, str] = {}
+    for likeness in (2, 1):  # how much of the identity must be equal
+        candidates: dict[str, list[str]] = {}
+        for name, identity in gone.items():
+            candidates.setdefault(repr(identity[:likeness]), []).append(name)
+        for name, identity in new.items():
+            olds = candidates.get(repr(identity[:likeness]), [])
+            if name not in renamed and olds and (likeness == 2 or len(olds) == 1):
+                renamed[name] = olds.pop(0)
+                del gone[renamed[name]]
+    return renamed
 
 
 def _surviving(part: Component, state: State, restart: Restart) -> State:

@@ -1,7 +1,7 @@
 """What feeds what. It is built from the settings alone, so it runs no user's code."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -70,6 +70,7 @@ class Graph:
             for loop in block.loops(name)
         }
         self.reports = self._reporting_wires()
+        self._reporting = {wire for wires in self.reports.values() for wire in wires}
         self.excludes = self._exclusions()
 
     def resolve(self, signal: str) -> str:
@@ -106,17 +107,35 @@ class Graph:
         """The parts that both feed it and are fed by it, through the last scan; and itself."""
         return self._rings[part]
 
-    def measurements(self, commanding: Iterable[str]) -> set[str]:
+    def measurements(self, commanding: Collection[str]) -> set[str]:
         """The signals that back-calculation must not change.
 
         An input lies upstream of them, and the wires that drive them lead back to none of the
-        `commanding` blocks.
+        `commanding` blocks. Or they do, but an input goes into them directly and somebody reads
+        them, as an interlock reads a deviation from a programme.
         """
-        commanded = reachable(
-            (s for name in commanding for s in self._signals_of(name)), self._driven_signals
+
+        def passed_on_to(part: str) -> Iterable[str]:
+            consumers = (w.consumer for w in self.wires_from[part] if not w.wired.is_condition)
+            return (c for c in consumers if c in self.blocks and not self.blocks[c].CONTROLS)
+
+        def driven_sources(part: str) -> Iterable[str]:
+            wires = () if part in commanding else self.driven_by(part)
+            return (self.owner(wire.source) for wire in wires)
+
+        commands = (signal for name in commanding for signal in self._signals_of(name))
+        commanded, measured = (
+            reachable(commands, self._driven_signals),
+            self.downstream(*self.inputs),
         )
-        measured = self.downstream(*self.inputs)
-        return {signal for signal in self.produced if self.owner(signal) in measured} - commanded
+        read = (self.owner(w.source) for w in self.wires if w not in self._reporting)
+        mixed = reachable(self.inputs, passed_on_to) & reachable(read, driven_sources)
+        mixed.difference_update(commanding)
+        return {
+            signal
+            for signal in self.produced
+            if self.owner(signal) in (mixed if signal in commanded else measured)
+        }
 
     @cached_property
     def may_be_off(self) -> set[str]:

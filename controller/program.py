@@ -51,7 +51,7 @@ class Program:
         check_excludes(graph.outputs, graph.excludes)
         for name, others in graph.excludes.items():
             outputs[name].excluded = [outputs[other] for other in others]
-        commanding = (name for name, block in self.blocks.items() if block.commands)
+        commanding = {name for name, block in self.blocks.items() if block.commands}
         for name in graph.measurements(commanding):
             self.wiring.signals[name].is_measurement = True
         self._forward = self._plan_forward()

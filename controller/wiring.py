@@ -16,6 +16,7 @@ class Wiring:
         self.folder = folder  # where users' own code is looked for
         self.signals: defaultdict[str, Signal] = defaultdict(Signal)
         self.links: dict[str, BackCalculation] = {}  # by `Wire.end`
+        self.retiming: set[str] = set()  # delays that had run out, and run again after a long stop
 
     def signal(self, source: str | float) -> Signal:
         """A number gives a constant."""
@@ -30,3 +31,12 @@ class Wiring:
 
     def inputs_behind(self, source: str) -> list[Signal]:
         return [self.signals[name] for name in self.graph.inputs_behind(source)]
+
+    def is_retiming(self, source: str | float | None) -> bool:
+        """While such a delay lies upstream, a signal's fall and rise are no edges."""
+        if not (self.retiming and isinstance(source, str)):
+            return False
+        return not self.retiming.isdisjoint(self.graph.upstream(source))
+
+    def note_retiming(self, block: str, is_retiming: bool) -> None:
+        (self.retiming.add if is_retiming else self.retiming.discard)(block)

@@ -106,7 +106,8 @@ class Interlock(Block):
         pressed = self.reset_signal.good and self.reset_signal.value != 0
         if (not settings.latch or (pressed and not self.reset_was_on)) and self._is_clear:
             self.cause = ""
-        self.reset_was_on = pressed or not self.reset_signal.good
+        is_unknown = not self.reset_signal.good or self.wiring.is_retiming(settings.reset_signal)
+        self.reset_was_on = pressed or is_unknown
         self.cause = self.cause or next(iter(causes), "")
         self.alarm.update(bool(self.cause))
         self.forcing = bool(self.cause) or not self.is_armed

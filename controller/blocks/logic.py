@@ -10,7 +10,7 @@ from controller.blocks.operator_inputs import FirstWritten
 from controller.declarations import SWITCH, BlockSettings, SignalKind
 from controller.errors import SettingsError
 from controller.keys import OPERATOR, live
-from controller.points import Point, Value
+from controller.points import Point, Refused, Value
 from controller.references import (
     Source,
 )
@@ -28,6 +28,7 @@ class _Logic(Block):
     """An edge counts only if the input was seen on both sides of it, or at a cold start."""
 
     INPUTS: ClassVar[tuple[str, ...]] = ("input",)
+    edges: tuple[str, ...] = ()  # the inputs that act by their edges
     STATE: ClassVar[tuple[str, ...]] = ("q", "first_written")
     RETAINED = ("before",)
 
@@ -35,7 +36,7 @@ class _Logic(Block):
         super().__init__(name, settings, wiring)
         self.inputs = {key: self.observed(key) for key in self.INPUTS}
         self.first_written = FirstWritten(k for k in self.INPUTS if (k,) in self._constants)
-        sources = {key: getattr(settings, key) for key in self.INPUTS}
+        self._sources = sources = {key: getattr(settings, key) for key in self.INPUTS}
         # By key and signal, so that wiring in another signal is no edge. None if it is not known.
         self.before: dict[str, bool | None] = {
             f"{key} {source}" if isinstance(source, str) else key: False
@@ -48,9 +49,14 @@ class _Logic(Block):
         self.out.good = all(signal.good for signal in self.inputs.values())
         if self.out.good:
             now = [value != 0 for value in values]
-            seen = zip(self.before.values(), now, strict=True)
-            self.q = self.decide(now, [is_on if was is None else was for was, is_on in seen], dt)
-            self.out.value, self.before = float(self.q), dict(zip(self.before, now, strict=True))
+            was = list(self.before.values())
+            seen: list[bool | None] = [*now]
+            for index, key in enumerate(self.INPUTS if self.wiring.retiming else ()):
+                if key in self.edges and self.wiring.is_retiming(self._sources[key]):
+                    now[index], seen[index] = bool(was[index]), was[index]
+            before = [is_on if old is None else old for old, is_on in zip(was, now, strict=True)]
+            self.q = self.decide(now, before, dt)
+            self.out.value, self.before = float(self.q), dict(zip(self.before, seen, strict=True))
 
     def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
         raise NotImplementedError
@@ -76,13 +82,14 @@ class Timer(_Logic):
     """`ton` delays a rise, `tof` a fall, and `tp` gives a pulse that cannot be retriggered."""
 
     Settings = TimerSettings
-    STATE = ("elapsed",)
+    STATE = ("elapsed", "is_retiming")
 
     def __init__(self, name: str, settings: TimerSettings, wiring: Wiring) -> None:
         super().__init__(name, settings, wiring)
-        self.elapsed = 0.0
+        self.elapsed, self.is_retiming = 0.0, False
+        self.retained += ("q", "is_retiming")
         if settings.type == "tp":  # so that what began the pulse is stored too
-            self.committed = ("q",)
+            self.committed, self.edges = ("q",), ("input",)
 
     def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
         (on,), (was_on,), kind, preset = now, before, self.settings.type, self.settings.preset
@@ -93,6 +100,9 @@ class Timer(_Logic):
         elif on != was_on or (kind == "tp" and not on):
             self.elapsed = 0.0
         is_over = bool(self.elapsed + 1e-9 >= preset)
+        if self.is_retiming:
+            is_waiting = not is_over if on else self.wiring.is_retiming(self.settings.input)
+            self._retime(is_waiting)
         if kind == "ton":
             return on and (is_over or q)
         if kind == "tof":
@@ -103,8 +113,14 @@ class Timer(_Logic):
         if restart.after == "cold":
             return
         super().restore(state, restart)
-        if (restart.is_long or restart.unrecorded) and self.settings.type != "ton":
-            self.q, self.out.value = False, 0.0  # it may have run out unseen
+        is_delay = self.settings.type == "ton"
+        self._retime(self.is_retiming or (is_delay and restart.is_long and self.q))
+        if restart.is_long or (restart.unrecorded and not is_delay):  # it may have run out unseen
+            self.q, self.out.value = False, 0.0
+
+    def _retime(self, is_retiming: bool) -> None:
+        self.is_retiming = is_retiming
+        self.wiring.note_retiming(self.name, is_retiming)
 
     def points(self) -> Iterator[Point]:
         yield from super().points()
@@ -140,6 +156,7 @@ class EdgeSettings(_LogicSettings):
 
 class Edge(_Logic):
     Settings = EdgeSettings
+    edges = ("input",)
 
     def decide(self, now: list[bool], before: list[bool], dt: float) -> bool:
         return now != before and now[0] == (self.settings.type == "r_trig")
@@ -167,6 +184,7 @@ class Counter(_Logic):
 
     Settings = CounterSettings
     INPUTS = ("up", "down", "reset", "load")
+    edges = ("up", "down")
     STATE = ("count",)
 
     def __init__(self, name: str, settings: CounterSettings, wiring: Wiring) -> None:
@@ -175,6 +193,8 @@ class Counter(_Logic):
         self.retained += ("count",) if settings.retain else ()
 
     def write(self, key: str, value: Value) -> None:
+        if key == "count" and int(value) < 0 and self.settings.type == "ctu":
+            raise Refused("range", f"{self.name} counts up from 0")
         if key == "count":
             self.count = int(value)
         else:

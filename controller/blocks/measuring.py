@@ -53,7 +53,7 @@ class Totaliser(Block):
             self.missed += 0.0 if is_bridged else self.bad_for
             self.out.set(self.out.value + amount / settings.per)
             self.last, self.bad_for = rate, 0.0
-        if self.reset_signal.good:
+        if self.reset_signal.good and not self.wiring.is_retiming(settings.reset_signal):
             is_on = self.reset_signal.value != 0
             if is_on and not self.reset_was_on:
                 self.write("reset", True)

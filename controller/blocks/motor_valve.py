@@ -15,7 +15,7 @@ from controller.references import (
     SignalName,
 )
 from controller.settings import Duration, Number, Positive, PositiveDuration
-from controller.signals import FORCED, FREE, GLITCH, HIGH, LOW, STUCK, UNSENT, UNUSED
+from controller.signals import FORCED, FREE, GLITCH, HIGH, LOW, STUCK, UNSENT, UNUSED, Signal
 from controller.state import Restart, State
 from controller.wiring import Wiring
 
@@ -73,7 +73,7 @@ class MotorValve(Block):
 
     def step(self, dt: float) -> None:
         self._reckon(dt)
-        is_fed = self.input.signal.good and self.position.good
+        is_fed = (self.input.signal.good or self.input.signal.is_off) and self.position.good
         wanted = self._wanted() if is_fed else 0
         if self.motion and wanted != self.motion:
             is_early = is_fed and self.since + _ROUNDING < self.settings.min_pulse
@@ -116,6 +116,10 @@ class MotorValve(Block):
 
     def _wanted(self) -> int:
         settings, demand = self.settings, self.input.signal.value
+        if self.input.signal.is_off:
+            if self.out.value <= self._band and not (self.motion or self.homing):
+                return 0
+            demand = _SHUT
         if self.homing:
             demand = _OPEN if self.homing > 0 else _SHUT
         gap = min(max(demand, _SHUT), _OPEN) - self.out.value
@@ -134,10 +138,18 @@ class MotorValve(Block):
         shortest = max(self.wiring.period, self.settings.min_pulse)
         return max(self.settings.deadband, _OPEN * shortest / self.settings.stroke_time / 2)
 
+    def passes_off(self, signal: Signal) -> bool:
+        """Contacts that are both safe at 0 would leave the valve open, so it shuts first."""
+        is_shutting = self.close.value and not self._motion_at_stop
+        return self.input.signal.is_off and not is_shutting
+
     def feed_back(self) -> None:
         opening, closing = self.open.bkcal, self.close.bkcal
         taken = [bkcal for bkcal in (opening, closing) if bkcal.status & UNUSED]
         demand, position = self.input.signal.value, self.out.value
+        if self.input.signal.is_off:
+            self.input.report(UNUSED | FORCED, position)
+            return
         if len(taken) == 2 or any(bkcal.readback for bkcal in taken):
             self.input.report(taken[0].status, position)
             return

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from controller.blocks.base import Block
-from controller.declarations import BlockSettings
+from controller.declarations import BlockSettings, Doubt
 from controller.keys import live
 from controller.points import Point
 from controller.references import DrivenSource
@@ -43,6 +43,12 @@ class Selector(Block):
         for source, link in zip(self.settings.inputs, self.links, strict=True):
             if source in self.wiring.graph.inputs:
                 self.out.inherit(link.signal)
+
+    def doubts(self) -> Iterator[Doubt]:
+        graph = self.wiring.graph
+        if self._constants and self.settings.type != "min" and self.name in graph.may_be_off:
+            outputs = ", ".join(sorted(graph.downstream(self.name) & graph.outputs.keys()))
+            yield "inputs", f"off does not reach {outputs}, as the number here stays in control"
 
     def step(self, dt: float) -> None:
         signals = [(n, link.signal) for n, link in enumerate(self.links, 1)]

@@ -99,3 +99,45 @@ def test_a_selector_does_not_chatter_after_a_dropout(sensor, at):
     after = slice(10 * (at + 8), 10 * (at + 38))
     assert np.count_nonzero(np.diff(result["lower.selected"][after])) <= 3
     assert np.abs(np.diff(result["valve"][after])).max() < 5
+
+
+def test_off_shuts_a_motor_valve_whose_contacts_are_safe_at_rest():
+    firing = FIRING.replace("soak = 5", "soak = 40")
+    valve = block("valve", "motor_valve", input="loop", stroke_time=20)
+    rig = Rig(firing + LOOP + valve, u="valve.open", v="valve.close")
+    assert rig.trace("v", y=[10] * 3) == [0] * 3
+    rig["firing.state"] = "running"
+    position, highest = 0, 0
+    for _ in range(90):
+        position = min(max(position + 5 * (rig.step()["u"] - rig["v"]), 0), 100)
+        highest = max(highest, position)
+    assert (highest, position, rig["u"], rig["v"]) == (100, 0, 0, 0)
+
+
+def test_check_names_an_output_that_a_number_keeps_on():
+    rig = Rig(FIRING + LOOP + block("b", "max", inputs=["loop", 10]), u="b")
+    assert "off does not reach u" in advice.warnings(rig.config)[0]
+
+
+@pytest.mark.parametrize(
+    "before",
+    [
+        block("f", "profile", start=0, segments="[{ to = 9 }]")
+        + block("x", "expression", expression="y - f"),
+        block(
+            "s",
+            "sequence",
+            autostart=True,
+            signals="{ x = 0 }",
+            steps='{ a = { set = { x = "y" } } }',
+        )
+        + block("x", "expression", expression="s.x"),
+    ],
+)
+def test_a_filter_that_an_interlock_reads_goes_on_measuring_behind_a_programme(before):
+    smooth = block("smooth", "filter", input="x", lag=9)
+    door = block("door", "interlock", input="smooth", force=0, when='{ open = "y > 0" }')
+    cut = block("cut", "interlock", input=70, force=0, when='{ hot = "smooth > 50" }')
+    rig = Rig(before + smooth + door + cut, fan="door", heater="cut")
+    assert rig.step(5, y=10)["heater"] == 70
+    assert rig.step(30, y=300)["heater"] == 0

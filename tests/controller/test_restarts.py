@@ -262,3 +262,49 @@ def test_a_loop_that_an_edit_puts_in_manual_stays_where_it_was(after):
     edited = Rig(pid(mode="manual", **keys), u="loop")
     adopt(edited.program, capture(running.program), after, 5)
     assert edited.step(y=70)["u"] == running["u"] < 40
+
+
+@pytest.mark.parametrize("unclean", [False, True])
+@pytest.mark.parametrize(
+    ("table", "source"),
+    [
+        (block("b", "tp", input="sure", preset=3), "b"),
+        (block("b", "sequence", start_signal="sure", **BATCH | {"abort_when": "x"}), "b.heating"),
+    ],
+)
+def test_a_delay_that_times_anew_starts_nothing_a_second_time(table, source, unclean):
+    delays = block("calm", "ton", input="y", preset=4) + block(
+        "sure", "ton", input="calm", preset=4
+    )
+    rig = Stored(delays + table, "y x", u=source)
+    assert any(rig.trace("u", y=[1] * 11))
+    rig.step(3, x=1).step(5, x=0)
+    (rig.power_cut if unclean else rig.stop)("long stop")
+    assert not rig.step()["sure"]
+    assert not any(rig.trace("u", y=[1] * 20))
+    assert any(rig.trace("u", y=[0] + [1] * 11))
+
+
+@pytest.mark.parametrize("after", ["scan", "stop", "long stop"])
+@pytest.mark.parametrize("edit", [{}, {"description": "another"}])
+def test_a_rename_undoes_no_abort_and_no_pulse(after, edit):
+    def rig(batch, dose, **keys):
+        blocks = block(batch, "sequence", autostart=True, **BATCH, **keys)
+        return Rig(
+            blocks + block(dose, "tp", input="x", preset=2), "y x", u=f"{batch}.heating", v=dose
+        )
+
+    old, new = rig("a", "p").step(3, y=9, x=1).step(3, y=0), rig("b", "q", **edit)
+    assert "b goes on from the state of a" in adopt(new.program, capture(old.program), after, 5)
+    assert (new.step(x=1)["v"], new.step(2)["u"], new["b.aborted"]) == (0, 0, True)
+
+
+def test_a_held_programme_within_its_band_stays_in_its_place():
+    rig = kiln('[{ to = 10, soak = "14d" }]', resume_band=2).step(50, y=10)
+    rig["firing.state"] = "held"
+    rig.step().stop("long stop").step(3)
+    assert (rig["firing.state"], rig["firing.elapsed"], rig["firing.interrupted"]) == (
+        "held",
+        49,
+        False,
+    )

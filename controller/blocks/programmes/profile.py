@@ -35,7 +35,7 @@ class Profile(Block):
     STATE = ("further", "waiting", "restarting")
     RETAINED = (
         *("out", "elapsed", "origin", "planned", "rate", "starts_in", "held_back_for"),
-        *("is_fresh", "is_parked", "must_check_band", "programme", "segments"),
+        *("is_fresh", "is_parked", "mode_within_band", "programme", "segments"),
     )
     COMMITTED = (
         "mode",
@@ -111,7 +111,7 @@ class Profile(Block):
     def step(self, dt: float) -> None:
         settings, out = self.settings, self.out
         out.good, self.waiting = self.pv.good, False
-        if self.must_check_band and out.good:
+        if self.mode_within_band and out.good:
             self._check_band()
         if self.mode == _RUNNING and self.origin is None:
             self._count_down(dt)
@@ -225,7 +225,7 @@ class Profile(Block):
         self.rate, self.restarting, self.is_fresh = 0.0, False, True
         self.starts_in = self.settings.start_delay
         self.is_parked = False  # held by a long stop, and so keeping nothing on
-        self.must_check_band = False
+        self.mode_within_band = _IDLE  # if another, the next reading is held against resume_band
 
     def restore(self, state: State, restart: Restart) -> None:
         is_over = state["mode"] == _IDLE or (state["mode"] == _DONE and restart.after == "cold")
@@ -263,15 +263,15 @@ class Profile(Block):
             self.interrupted.update(True, _UNCLEAN_END)
 
     def _after_a_long_stop(self) -> None:
-        if self.settings.resume_band and self.has_begun and self.mode == _RUNNING:
-            self.mode, self.is_parked, self.must_check_band = _HELD, True, True
-        elif not self.must_check_band:
+        if not self.settings.resume_band:
             self._interrupt(self.settings.after_long_stop, _LONG_STOP)
+        elif self.has_begun and not self.is_parked:
+            self.mode_within_band, self.mode, self.is_parked = self.mode, _HELD, True
 
     def _check_band(self) -> None:
         """With the first reading after a long stop."""
-        settings, self.must_check_band = self.settings, False
-        self.mode, self.is_parked = _RUNNING, False
+        settings = self.settings
+        self.mode, self.mode_within_band, self.is_parked = self.mode_within_band, _IDLE, False
         if not abs(self.pv.value - self.out.value) <= (settings.resume_band or 0.0):
             choice = settings.after_long_stop
             self._interrupt("hold" if choice == "continue" else choice, _OUT_OF_BAND)
@@ -343,7 +343,7 @@ class Profile(Block):
         if not self.is_under_way or mode == _IDLE:
             self._rewind()
         self.mode, self.was_stopped = mode, mode == _IDLE
-        self.must_check_band = False
+        self.mode_within_band = _IDLE
         if mode != _HELD:
             self.is_parked = False
             self.interrupted.update(False)

@@ -131,7 +131,8 @@ class Sequence(Block):
             self._start()
         elif self.phase in _MOVING:
             self._go_on(dt)
-        self.start_was_on = is_pressed or not self.start_signal.good
+        is_retiming = self.wiring.is_retiming(self.settings.start_signal)
+        self.start_was_on = is_pressed or is_retiming or not self.start_signal.good
         self._set_signals()
         self._has_stepped = True
 

@@ -251,6 +251,14 @@ class CoupledLoop(Loop):
         super().wrote(key, "cascade" if value == "auto" else value)
 
 
+class MotorValve(Watch):
+    """Off shuts it, so off ends here for as long as it asks to close."""
+
+    def is_off(self, signal):
+        is_off = super().is_off(signal)
+        return None if is_off and self.own(".close") != 0 else is_off
+
+
 class OnOff(Watch):
     off_for = 0.0
 
@@ -574,6 +582,7 @@ WATCHES = {
     **dict.fromkeys(("ctu", "ctud"), UpCounter),
     "multivariable_mpc": CoupledLoop,
     "on_off": OnOff,
+    "motor_valve": MotorValve,
     "interlock": Interlock,
     "tof": OffDelay,
     "ton": OnDelay,
