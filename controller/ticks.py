@@ -8,7 +8,6 @@ from controller.durations import NANOSECONDS
 
 READ_SHARE = 0.6  # of the period, for which a scan waits for fresh readings
 _BINS_PER_DOUBLING = 32
-_MOST_UNSORTED = 100
 _LONGEST_HITCH = 0.2  # a scan that is later than this was paused
 
 
@@ -46,32 +45,17 @@ class Lateness:
     """A histogram with bins 2 % wide, so weeks of scans take a few kilobytes."""
 
     def __init__(self) -> None:
-        self._counts: Counter[int] = Counter()
-        self._unsorted: list[float] = []  # sorting many at once is quicker, with warm caches
+        self.counts: Counter[int] = Counter()
         self.last = self.worst = 0.0
 
     def add(self, microseconds: float) -> None:
-        self._unsorted.append(microseconds)
-        self.last = microseconds
-        if microseconds > self.worst:
-            self.worst = microseconds
-        if len(self._unsorted) >= _MOST_UNSORTED:
-            self._sort()
-
-    @property
-    def counts(self) -> Counter[int]:
-        self._sort()
-        return self._counts
-
-    def _sort(self) -> None:
-        self._counts.update(int(math.log2(us + 1) * _BINS_PER_DOUBLING) for us in self._unsorted)
-        self._unsorted.clear()
+        self.counts[int(math.log2(microseconds + 1) * _BINS_PER_DOUBLING)] += 1
+        self.last, self.worst = microseconds, max(self.worst, microseconds)
 
     def percentile(self, share: float) -> float:
-        counts = self.counts
-        left = share * counts.total()
-        for index in sorted(counts):
-            left -= counts[index]
+        left = share * self.counts.total()
+        for index in sorted(self.counts):
+            left -= self.counts[index]
             if left <= 0:
                 return min(math.exp2((index + 0.5) / _BINS_PER_DOUBLING) - 1, self.worst)
         return 0.0

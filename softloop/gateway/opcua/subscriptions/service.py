@@ -182,11 +182,11 @@ class Subscriptions:
             await asyncio.sleep(0)
             subscription = self.find(session, request.SubscriptionId)
             held = _items_of(subscription.publisher)
-            free_places = _MOST_QUEUE_PLACES - sum(item.queue_size for item in held)
+            spare = _MOST_QUEUE_PLACES - sum(item.queue_size for item in held)
             listeners = sum(isinstance(item, EventItem) for item in held)
 
             def create(one: ua.MonitoredItemCreateRequest) -> ua.MonitoredItemCreateResult:
-                nonlocal free_places, listeners
+                nonlocal spare, listeners
                 item = self._new_item(subscription, one.ItemToMonitor)
                 if (
                     len(held) >= MAX_MONITORED_ITEMS
@@ -194,15 +194,11 @@ class Subscriptions:
                     or not self._admit_item()
                 ):
                     raise ServiceError(StatusCodes.BadTooManyMonitoredItems)
-                checked = _configure(
-                    subscription, item, one.RequestedParameters, stamps, free_places
-                )
+                checked = _configure(subscription, item, one.RequestedParameters, stamps, spare)
                 self._add(subscription, item, one.MonitoringMode)
                 held.append(item)
-                free_places, listeners = (
-                    free_places - item.queue_size,
-                    listeners + isinstance(item, EventItem),
-                )
+                spare -= item.queue_size
+                listeners += isinstance(item, EventItem)
                 return ua.MonitoredItemCreateResult(status(), item.number, *checked)
 
             return [attempt(create, one, ua.MonitoredItemCreateResult) for one in wanted]
@@ -269,21 +265,17 @@ class Subscriptions:
         self, session: ServerSession, request: ua.ModifyMonitoredItemsParameters
     ) -> Any:
         subscription, stamps = self.find(session, request.SubscriptionId), _timestamps(request)
-        free_places = _MOST_QUEUE_PLACES - sum(
-            i.queue_size for i in _items_of(subscription.publisher)
-        )
+        spare = _MOST_QUEUE_PLACES - sum(i.queue_size for i in _items_of(subscription.publisher))
 
         def modify(one: ua.MonitoredItemModifyRequest) -> ua.MonitoredItemModifyResult:
-            nonlocal free_places
+            nonlocal spare
             item = _item(subscription, one.MonitoredItemId)
-            free_places += item.queue_size
+            spare += item.queue_size
             self._watch(item, False)
             try:
-                checked = _configure(
-                    subscription, item, one.RequestedParameters, stamps, free_places
-                )
+                checked = _configure(subscription, item, one.RequestedParameters, stamps, spare)
             finally:
-                free_places -= item.queue_size
+                spare -= item.queue_size
                 self._watch(item, item.mode != MonitoringMode.Disabled)
             return ua.MonitoredItemModifyResult(status(), *checked)
 
@@ -377,10 +369,10 @@ def _configure(
     item: Item,
     wanted: ua.MonitoringParameters,
     stamps: ua.TimestampsToReturn,
-    free_places: int,
+    spare: int,
 ) -> tuple[Any, Any, Any]:
     """Returns the revised sampling interval and queue size, and the filter's result."""
     if not wanted.SamplingInterval >= 0:
         wanted = replace(wanted, SamplingInterval=subscription.interval)
-    filter_result = item.configure(wanted, stamps, free_places)
+    filter_result = item.configure(wanted, stamps, spare)
     return item.interval, item.queue_size, filter_result
