@@ -50,7 +50,7 @@ def test_no_module_in_softloop_knows_a_driver_by_name_or_class():
         for path in (ROOT / "softloop").rglob("*.py")
         if any(map(knows_a_driver, ast.walk(ast.parse(path.read_text("utf-8")))))
     }
-    assert found <= {"softloop/runtime/reloading.py"}
+    assert not found
 
 
 def test_a_plug_in_declares_its_emulator_or_registers_it_but_inherits_none(tmp_path, monkeypatch):
