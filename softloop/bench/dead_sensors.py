@@ -41,7 +41,19 @@ class DeadSensor:
             found = self._left_driving() or self._left_far_out()
         if found and (not found.is_left_to_a_person or self._loop_break()):
             return found
-        return self._driven_out_of_range() or found
+        return self._driven_out_of_range() or found or self._past_the_files_limits()
+
+    def _past_the_files_limits(self) -> Symptom | None:
+        """Safe values need not be safe for the plant: a motor valve stays where it is."""
+        value = float(self._last(self._plant).mean())
+        for line in self._config.scenario.expect:
+            is_for_ever = (
+                line.path == self._plant and (line.at, line.start, line.until) == (None,) * 3
+            )
+            if is_for_ever and line.between and not line.between[0] <= value <= line.between[1]:
+                effect = f"leaves {self._plant} outside what the file expects"
+                return self._symptom(effect, line, is_meant=True)
+        return None
 
     def _left_driving(self) -> Symptom | None:
         """An output ends further from safe than usual, and nothing that sees holds it there."""
@@ -116,7 +128,7 @@ class DeadSensor:
             advice = f"Only an alarm comes: let an interlock trip on {alarm}, or {frozen_after}"
             return Symptom(f"{effect}. {advice}", witness, not self._is_thermometer())
         if all(loop.loop_break is None for loop in self._loops.values()):
-            timeout = "" if self._loops else ", or any step that waits for it a timeout"
+            timeout = "" if self._loops else ", or limit the time that anything waits for it"
             return Symptom(f"{effect}. Give inputs.{sensor} a frozen_after{timeout}", witness)
         advice = f"Give its loop a loop_break that trips a latching interlock, or {frozen_after}"
         return Symptom(f"{effect}. {advice}", witness)

@@ -256,7 +256,7 @@ class MotorValve(Watch):
 
     def is_off(self, signal):
         is_off = super().is_off(signal)
-        return None if is_off and self.own(".close") != 0 else is_off
+        return None if is_off and signal.endswith(".close") and self.own(".close") != 0 else is_off
 
 
 class OnOff(Watch):

@@ -151,7 +151,7 @@ models.air.power = "2*exp(-8s)/((100s+1)(5s+1))"
     pid = HEATER[HEATER.index('type = "pid"') : HEATER.index("[blocks.cut_out]")]
     text = heater((pid, block), UNGUARDED[0], ('input = "loop"', 'input = "loop.power"'), *edits)
     message = next(failures(text)).message
-    assert f"leaves heat at {left_at}. Give inputs.t a frozen_after" in message
+    assert f"leaves heat at {left_at}. Give its loop a loop_break" in message
 
 
 def test_a_plant_of_equations_gets_a_share_of_its_apparent_delay(tmp_path):
@@ -359,3 +359,20 @@ def test_a_plant_that_outgrows_every_number_gets_a_verdict(tmp_path):
     text = ANALOG.replace("range = [0, 400]\n", "").replace("range = [0, 1]\n", "")
     text = text.replace("250/(100s+1)", "1/(10s-1)") + last("2 * (21 - t)")
     assert any("frozen for good" in verdict.name for verdict in failed(stressed(text, tmp_path)))
+
+
+def test_safe_contacts_that_leave_a_valve_open_are_named():
+    text = """
+controller = { period = 1 }
+inputs.t = { range = [0, 1300], frozen_after = 60 }
+plant.v = { input = { up = 1, down = -1 }, model = "3.3333/s", limits = [0, 100] }
+plant.t = { input = "plant.v", model = "12/(600s+1)", rest_output = 20, noise = 0.1 }
+blocks.loop = { type = "pid", pv = "t", setpoint = 500, kc = 1, ti = 200, limits = [0, 100] }
+blocks.v = { type = "motor_valve", input = "loop", stroke_time = 30, deadband = 2 }
+outputs.up = { source = "v.open", type = "bool" }
+outputs.down = { source = "v.close", type = "bool" }
+scenario = { duration = 600, expect = [{ path = "plant.t", between = [0, 600] }] }
+"""
+    stress = Stress(softloop.loads(text), 600, 0)
+    list(stress.verdicts())
+    assert any("plant.t outside what the file expects" in note for note in stress.unguarded)
