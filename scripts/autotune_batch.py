@@ -19,7 +19,8 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 
 from controller.model_text import parse_model
 from softloop import tune
-from softloop.tuning.control_law import block_settings, loop_margins
+from softloop.stability.control_law import loop_margins
+from softloop.tuning.design import block_settings
 from tests.autotune_rig import PERIOD, loop_text, rig_text
 from tests.support import Controller, wait_until
 

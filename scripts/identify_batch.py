@@ -19,7 +19,8 @@ from scipy import signal
 from controller.model_reduction import half_rule, simc_pi
 from controller.transfer_function import TransferFunction
 from softloop.identification.fit import fit_model
-from softloop.tuning.control_law import block_settings, loop_margins
+from softloop.stability.control_law import loop_margins
+from softloop.tuning.design import block_settings
 
 PLANTS = ("first order", "second order", "integrating", "integrating with a lag")
 INPUTS = ("one step", "there and back", "several steps")

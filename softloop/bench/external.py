@@ -24,7 +24,7 @@ _MOST_ROWS = 200_000  # besides one for each period
 
 
 def record_external(
-    config: Config, duration: float, host: str, patience: float
+    config: Config, duration: float, host: str, timeout: float
 ) -> tuple[Recording, list[str]]:
     """Also returns notes on the run."""
     config.require_devices("another controller cannot reach it")
@@ -36,7 +36,7 @@ def record_external(
             f"{config.path}: none of the expect lines can be judged from the plant's side. "
             "Add one about a plant, an input or an output"
         )
-    asyncio.run(side.play(host, patience))
+    asyncio.run(side.play(host, timeout))
     notes = [
         f"not played, so the controller has to do it itself: {e.set} = {e.to} at {e.at:g} s"
         for e in config.scenario.events
@@ -47,11 +47,6 @@ def record_external(
     return side.recording(), notes
 
 
-def _visible_tags(config: Config) -> set[str]:
-    """What a plant can tell of a controller, besides its own paths."""
-    return {*config.outputs, *(name for name in config.inputs if name in config.plants)}
-
-
 class _PlantSide:
     def __init__(self, config: Config, duration: float) -> None:
         self.emulation = Emulation(config)
@@ -59,15 +54,17 @@ class _PlantSide:
         self._config, self._duration = config, duration
         self._program: PointTable = config.program().table
         self._plants = self.emulation.table
+        # What a plant can tell of a controller, besides its own paths.
+        self._tags = {*config.outputs, *(name for name in config.inputs if name in config.plants)}
         self._loops = self._visible_loops()
         wanted = [*paths_needed(config.scenario.expect), *self._loops.values()]
-        visible = _visible_tags(config) | self._plants.points.keys()
+        visible = self._tags | self._plants.points.keys()
         self._paths = [path for path in dict.fromkeys(wanted) if path in visible]
         self._numbers = array("d")
         self._has_written = asyncio.Event()
         self._next_row = 0.0
 
-    async def play(self, host: str, patience: float) -> None:
+    async def play(self, host: str, timeout: float) -> None:
         emulator, stop = self.emulation.emulator, asyncio.Event()
 
         def end() -> None:
@@ -78,11 +75,11 @@ class _PlantSide:
         emulator.hold()
         async with self.emulation.at_own_addresses(host):
             emulator.on_write = self._written
-            log.info("waiting %s for a controller to write", format_duration(patience))
+            log.info("waiting %s for a controller to write", format_duration(timeout))
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._has_written.wait(), patience)
+                await asyncio.wait_for(self._has_written.wait(), timeout)
             if not self._numbers:
-                when = "before the stop" if stop.is_set() else f"in {format_duration(patience)}"
+                when = "before the stop" if stop.is_set() else f"in {format_duration(timeout)}"
                 raise Failure(
                     f"no controller wrote an output {when}. "
                     "Connect it to the addresses above, or give a longer --wait"
@@ -113,7 +110,7 @@ class _PlantSide:
 
     def _visible_loops(self) -> dict[str, str]:
         """For each path of a loop that is wired straight to a tag, that tag."""
-        config, visible, tags = self._config, _visible_tags(self._config), {}
+        config, visible, tags = self._config, self._tags, {}
         graph = config.graph
         for name, loop in config.loops.items():
             if loop.pv in visible:

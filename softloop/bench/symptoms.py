@@ -93,7 +93,8 @@ class Symptoms:
                     f"{name} is still at {value:.4g} after {end - start:g} s without a good "
                     f"source. Shorten outputs.{name}.hold"
                 )
-                return Symptom(message, _is(name, float(trial.run.time[row]), output.safe))
+                line = {"path": name, "at": float(trial.run.time[row]), "is": output.safe}
+                return Symptom(message, Expectation.checked(line))
         return None
 
     def out_of_range(self, trial: Trial) -> Symptom | None:
@@ -140,10 +141,6 @@ def written_band(low: float, high: float) -> list[float]:
 
 def is_latched(trial: Trial) -> bool:
     return any(latch.active for part in trial.program.order for latch in part.latches)
-
-
-def _is(path: str, at: float, value: float) -> Expectation:
-    return Expectation.checked({"path": path, "at": at, "is": value})
 
 
 def _detrended(values: Array) -> Array:

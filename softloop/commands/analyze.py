@@ -8,7 +8,7 @@ from typing import Any
 
 from controller.errors import BadInput
 from softloop.commands.bare_times import bare_time_warnings, duration
-from softloop.commands.common import add_file, add_json, number, print_json
+from softloop.commands.common import add_file, add_json, given, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -69,19 +69,15 @@ def _check_combination(args: argparse.Namespace) -> None:
         **dict.fromkeys(_LIMITS, ("disturbance",)),
     }
     for name, others in needs.items():
-        if getattr(args, name) is not None and not _given(args, others):
+        if getattr(args, name) is not None and not given(args, *others):
             wanted = " or ".join("a file" if other == "file" else f"--{other}" for other in others)
             raise BadInput(f"--{name.replace('_', '-')} needs {wanted}")
-
-
-def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
 def _loop(args: argparse.Namespace) -> Report:
     from softloop.tuning.analyze import analyze
 
-    keys = _given(args, (*_BLOCK_KEYS, "sample_time", "plot"))
+    keys = given(args, *_BLOCK_KEYS, "sample_time", "plot")
     margins = analyze(terminal.model_of(args.model, args), **keys)
     return asdict(margins), format_table(terminal.margin_rows(margins))
 
@@ -112,7 +108,7 @@ def _limits(args: argparse.Namespace) -> Report:
     from softloop.tuning.controllability import controllability
 
     models = (terminal.model_of(text, args) for text in (args.model, args.disturbance))
-    result = controllability(*models, **_given(args, _LIMITS))
+    result = controllability(*models, **given(args, *_LIMITS))
     delay, bandwidth = result.effective_dead_time, result.disturbance_bandwidth
     checks = [
         (

@@ -79,7 +79,7 @@ async def _test(connection: Connection, args: argparse.Namespace) -> dict[str, A
     import asyncio
     import json
 
-    options = {key: getattr(args, key) for key in _OPTIONS if getattr(args, key) is not None}
+    options = common.given(args, *_OPTIONS)
     status, shown = await connection.autotune("start", args.loop, json.dumps(options)), ""
     try:
         while status["state"] == "running":

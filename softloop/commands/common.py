@@ -6,11 +6,15 @@ import json
 import math
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from controller.durations import parse_duration, parse_number
 from controller.errors import BadInput
 from softloop.formatting import finite
+
+LOG_OPTIONS = ("time", "period", "time_unit", "decimal", "sheet")
 
 
 def duration(text: str) -> float:
@@ -69,6 +73,20 @@ def add_range(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--until", metavar="TIME")
 
 
+def add_kind_of_run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--emulated", action="store_true", help="only runs against the emulator")
+    add("--real", action="store_true", help="only runs against the devices")
+
+
+def add_log_options(add: Callable[..., object]) -> None:
+    add("--time", metavar="C", help="the time column: a name, or a position from 1")
+    add("--period", type=duration, metavar="T", help="time between rows, if no column has it")
+    add("--time-unit", metavar="U", help="of the time column (default: its header's)")
+    add("--decimal", choices=["point", "comma"], help="for files where 1,234 is ambiguous")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
 def add_connection(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--url",
@@ -82,6 +100,11 @@ def add_connection(parser: argparse.ArgumentParser) -> None:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of these options that have a value, as keywords."""
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
 def password(prompt: str, *, confirm: bool = False) -> str:

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from softloop.commands.bare_times import duration, naming_bare_times
-from softloop.commands.common import add_json, number, print_json
+from softloop.commands.common import add_json, given, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -51,17 +51,8 @@ def run(args: argparse.Namespace) -> int:
     with naming_bare_times(args) as doubts:
         result = compare(
             terminal.model_of(args.model, args),
-            rules=args.rules,
-            gain_error=args.gain_error,
-            lag_error=args.lag_error,
-            delay_error=args.delay_error,
-            noise=args.noise,
-            setpoint_step=args.setpoint_step,
-            load_step=args.load_step,
-            limits=args.limits,
-            sample_time=args.sample_time,
-            duration=args.duration,
-            report=args.report,
+            **given(args, "rules", "report", "gain_error", "lag_error", "delay_error", "noise"),
+            **given(args, "setpoint_step", "load_step", "limits", "sample_time", "duration"),
             progress=terminal.progress_on_stderr("controllers tried"),
         )
     result = replace(result, warnings=(*doubts, *result.warnings))

@@ -28,9 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         common.add_file(action, optional=True)
         common.add_state_dir(action)
         common.add_range(action)
-        kind = action.add_mutually_exclusive_group()
-        kind.add_argument("--emulated", action="store_true", help="only runs against the emulator")
-        kind.add_argument("--real", action="store_true", help="only runs against the devices")
+        common.add_kind_of_run(action)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -6,38 +6,30 @@ import re
 from pathlib import Path
 
 from controller.errors import BadInput
-from softloop.commands.common import add_json, duration, number, print_json
+from softloop.commands.common import (
+    LOG_OPTIONS,
+    add_json,
+    add_log_options,
+    given,
+    number,
+    print_json,
+)
 from softloop.formatting import format_table, printable
+
+_OPTIONS = (*LOG_OPTIONS, "kind", "start", "since", "until")  # that a matrix takes too
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("log", type=Path, help="a table as text, a serial capture, .xlsx or .mat")
-    add("--time", metavar="C", help="the time column: a name, or a position from 1")
-    add(
-        "--input",
-        action="append",
-        default=[],
-        metavar="C",
-        help="the plant's input (the controller's output); repeat it for a matrix",
-    )
-    add(
-        "--output",
-        action="append",
-        default=[],
-        metavar="C",
-        help="the plant's output (the measurement); repeat it for a matrix",
-    )
-    add(
-        "--disturbance",
-        action="append",
-        default=[],
-        metavar="C",
-        help="a measured disturbance, which gets a model of its own; may be repeated",
-    )
+    for option, text in {
+        "--input": "the plant's input (the controller's output); repeat it for a matrix",
+        "--output": "the plant's output (the measurement); repeat it for a matrix",
+        "--disturbance": "a measured disturbance, which gets a model of its own; may be repeated",
+    }.items():
+        add(option, action="append", default=[], metavar="C", help=text)
     add("--from", dest="since", metavar="T", help="skip earlier rows: a duration or a timestamp")
     add("--until", metavar="T", help="skip later rows")
-    add("--period", type=duration, metavar="T", help="time between rows, if no column has it")
     add(
         "--kind",
         default="auto",
@@ -50,9 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="rest or moving: the plant's state at the first row (default: decided from the data)",
     )
     add("--input-before", type=number, metavar="U", help="the input before the first row")
-    add("--time-unit", metavar="U", help="of the time column (default: its header's)")
-    add("--decimal", choices=["point", "comma"], help="for files where 1,234 is ambiguous")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add_log_options(add)
     add("--plot", type=Path, metavar="OUT", help="draw the fit (.png, .svg or .pdf)")
     add_json(parser)
 
@@ -64,20 +54,10 @@ def run(args: argparse.Namespace) -> int:
         return _run_matrix(args)
     result = identify(
         args.log,
-        time=args.time,
         input=next(iter(args.input), None),
         output=next(iter(args.output), None),
-        period=args.period,
-        kind=args.kind,
-        start=args.start,
-        input_before=args.input_before,
-        time_unit=args.time_unit,
-        decimal=args.decimal,
-        sheet=args.sheet,
-        plot=args.plot,
         disturbances=args.disturbance,
-        since=args.since,
-        until=args.until,
+        **given(args, *_OPTIONS, "input_before", "plot"),
     )
     models = {name: str(model) for name, model in result.disturbance_models.items()}
     if args.json:
@@ -104,8 +84,7 @@ def _run_matrix(args: argparse.Namespace) -> int:
 
     if args.plot or args.input_before is not None:
         raise BadInput("--plot and --input-before serve one input and one output, not a matrix")
-    keys = ("time", "period", "kind", "start", "time_unit", "decimal", "sheet", "since", "until")
-    options = {key: getattr(args, key) for key in keys}
+    options = given(args, *_OPTIONS)
     matrix = identify_matrix(args.log, [*args.input, *args.disturbance], args.output, **options)
     elements = [
         {"output": output, "input": input, "model": str(element.model or 0)}

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from softloop.report.assess import Report
     from softloop.report.records import Recording
 
-_LOG_OPTIONS = ("loop", "auto", "limits", "time", "period", "time_unit", "decimal", "sheet")
+_LOG_OPTIONS = ("loop", "auto", "limits", *common.LOG_OPTIONS)
 _HISTORY_OPTIONS = ("state_dir", "emulated", "real")
 
 
@@ -30,9 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     common.add_json(parser)
     common.add_state_dir(parser)
-    kind = parser.add_mutually_exclusive_group()
-    kind.add_argument("--emulated", action="store_true", help="only runs against the emulator")
-    kind.add_argument("--real", action="store_true", help="only runs against the devices")
+    common.add_kind_of_run(parser)
     add = parser.add_argument_group("for a log").add_argument
     add(
         "--loop",
@@ -43,11 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--auto", nargs="+", metavar="VALUE", help="what the mode column reads in auto")
     add("--limits", nargs=2, type=common.number, metavar=("LOW", "HIGH"), help="of the outputs")
-    add("--time", metavar="C", help="the time column: a name, or a position from 1")
-    add("--period", type=common.duration, metavar="T", help="between rows, if no column has it")
-    add("--time-unit", metavar="U", help="of the time column (default: its header's)")
-    add("--decimal", choices=["point", "comma"], help="for files where 1,234 is ambiguous")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    common.add_log_options(add)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -71,11 +65,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _log(args: argparse.Namespace) -> "Recording":
-    from softloop.report.from_log import LogOptions, read_loops
+    from softloop.identification.log import open_log
+    from softloop.report.from_log import LoopReader
 
-    reading = args.time, args.period, args.time_unit, args.decimal, args.sheet
-    options = LogOptions(args.loop or (), args.auto or (), *reading)
-    return read_loops(args.file, options, args.since, args.until)
+    with open_log(args.file, **common.given(args, *common.LOG_OPTIONS)) as reader:
+        return LoopReader(reader, args.loop or (), args.auto or ()).read(args.since, args.until)
 
 
 def _history(args: argparse.Namespace) -> "Recording":

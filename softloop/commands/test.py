@@ -104,8 +104,8 @@ def _record(
     if args.external:
         from softloop.bench.external import record_external
 
-        patience = 60.0 if args.wait is None else args.wait
-        recording, more = record_external(config, duration, args.host or "127.0.0.1", patience)
+        timeout = 60.0 if args.wait is None else args.wait
+        recording, more = record_external(config, duration, args.host or "127.0.0.1", timeout)
         return recording, notes + more
     from softloop.bench.live import record_emulated
     from softloop.runtime.built_in import notes_on_speed

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 
 from controller.errors import BadInput
 from softloop.commands.bare_times import duration, naming_bare_times
-from softloop.commands.common import add_json, number, print_json
+from softloop.commands.common import add_json, given, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -42,14 +42,7 @@ def run(args: argparse.Namespace) -> int:
         return _run_matrix(args)
     model = terminal.model_of(args.model, args)
     with naming_bare_times(args) as doubts:
-        result = tune(
-            model,
-            "simc" if args.rule is None else args.rule,
-            tau_c=args.tau_c,
-            ms=args.ms,
-            delay_error=args.delay_error,
-            sample_time=args.sample_time,
-        )
+        result = tune(model, **given(args, "rule", "tau_c", "ms", "delay_error", "sample_time"))
     result = replace(result, warnings=(*doubts, *result.warnings))
     if args.json:
         print_json(asdict(result))

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from softloop.commands.bare_times import duration, naming_bare_times
-from softloop.commands.common import add_json, number, print_json
+from softloop.commands.common import add_json, given, number, print_json
 from softloop.formatting import format_table
 from softloop.tuning import terminal
 
@@ -70,11 +70,8 @@ def run(args: argparse.Namespace) -> int:
             terminal.model_of(args.inner, args),
             terminal.model_of(args.outer, args),
             inner_gains=args.inner_gains or (args.inner_gain_low, 1.0, 2.0),
-            search_both=args.search_both,
-            inner_p_only=args.inner_p_only,
-            plot=args.plot,
             progress=terminal.progress_on_stderr("tunings tried"),
-            **{name: value for name in names if (value := getattr(args, name)) is not None},
+            **given(args, *names, "search_both", "inner_p_only", "plot"),
         )
     result = replace(result, warnings=(*doubts, *result.warnings))
     if args.json:

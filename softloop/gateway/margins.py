@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _AT_ONCE = 25  # loops whose margins are worked out as they are read; the others wait their turn
 _UNKNOWN = Margins(False, *[0.0] * 8)
-_LAW_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
+LAW_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
 _UNITS = {"gain_margin": "", "phase_margin": "deg", "delay_margin": "s", "ms": "", "mt": ""}
 
 
@@ -83,7 +83,7 @@ class MarginWatch:
         refusals: dict[str, Refused] = {}
         for name in self._loops.keys() & {path.partition(".")[0] for path in items}:
             loop = self._loops[name]
-            paths = [p for p in items if p.removeprefix(f"{name}.") in _LAW_KEYS and "." in p]
+            paths = [p for p in items if p.removeprefix(f"{name}.") in LAW_KEYS and "." in p]
             is_on = items.get(f"{name}.guard", self._hub.read(f"{name}.guard").value)
             if not (paths and is_on and loop.margins.stable):
                 continue

@@ -1,7 +1,7 @@
 """The quickest gains that hold on a fitted model and on every other that the data allow."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +10,8 @@ from controller.errors import BadInput, Failure
 from controller.model_reduction import half_rule
 from controller.transfer_function import TransferFunction
 from softloop.gateway.margins import tuned
-from softloop.stability.control_law import as_polled, loop_margins
+from softloop.stability.control_law import loop_margins
+from softloop.tuning.bisection import least
 from softloop.tuning.tune import tune
 
 _SLACK = 1.6  # on the other models, Ms - 1 may be this many times what was asked for
@@ -33,8 +34,6 @@ class Designer:
     others: Sequence[TransferFunction]
     sample_time: float
     ms: float
-    # What polling adds to the period. A model fitted to held readings has its delay already.
-    wait: float = 0.0
 
     def pi(self) -> Design:
         if (smith := self.old.smith) is None:
@@ -61,7 +60,7 @@ class Designer:
         return pid if gains.kd and gains.ki / pi.settings.gains.ki > _PID_PAYS else None
 
     def peak(self, settings: PidSettings, plant: TransferFunction) -> float:
-        margins = loop_margins(as_polled(settings, self.wait), plant, self.sample_time)
+        margins = loop_margins(settings, plant, self.sample_time)
         return margins.ms if margins.stable else math.inf
 
     def _quickest(self, rule: str, model: TransferFunction, order: int) -> Design:
@@ -87,9 +86,10 @@ class Designer:
 
         # First for the model alone, which is quick and mostly decides.
         tau_c: float | None = delay / 4
+        slowest = _SLOWEST * delay
         for count in (1, len(limits)):
             if tau_c is not None:
-                tau_c = _least(partial(holds, count=count), tau_c, _SLOWEST * delay)
+                tau_c = least(partial(holds, count=count), tau_c, slowest, step=1.6, within=1.01)
         if tau_c is None:
             raise Failure(
                 f"no {'PID' if order == 2 else 'PI'} of any use keeps Ms near {self.ms:g} on "
@@ -101,16 +101,3 @@ class Designer:
         if failing and failing[0] is not self.model:
             return "which the data also allow. Repeat the test with a larger amplitude"
         return "which is too slow to answer, or rings, for such a margin. Allow a higher Ms"
-
-
-def _least(holds: Callable[[float], bool], low: float, limit: float) -> float | None:
-    """The least value from `low` to `limit` that holds, to within 1 %."""
-    high = low
-    while not holds(high):
-        low, high = high, 1.6 * high
-        if high > limit:
-            return None
-    while high > 1.01 * low:
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high

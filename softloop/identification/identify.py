@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.durations import format_duration, parse_duration
+from controller.durations import format_duration
 from controller.errors import BadInput
 from softloop.identification.cells import Floats
 from softloop.identification.fit import Identification, fit_model
@@ -47,7 +47,7 @@ def identify(
             time=time,
             input=input,
             output=output,
-            period=None if period is None else parse_duration(period),
+            period=period,
             time_unit=time_unit,
             decimal=decimal,
             sheet=sheet,
@@ -55,8 +55,7 @@ def identify(
         )
     else:
         data = _from_arrays(log, disturbances)
-    if since is not None or until is not None:
-        data = cut(data, since, until)
+    data = cut(data, since, until)
     result = fit_model(
         data.time,
         data.input,
@@ -93,6 +92,8 @@ def _from_arrays(
 
 def cut(log: Log, since: float | str | None, until: float | str | None) -> Log:
     """The rows between two times, which count from the first row."""
+    if since is None and until is None:
+        return log
     elapsed = log.time - log.time[0]
     first = 0.0 if since is None else log.seconds_at(since)
     last = elapsed[-1] if until is None else log.seconds_at(until)

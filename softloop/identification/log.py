@@ -1,9 +1,11 @@
 """Reads a logged test into time, input and output, and records what it took."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from softloop.identification.historians import columns_by_tag
 from softloop.identification.table import MIN_ROWS, Column, Table, find_table
 from softloop.identification.time_column import read_clock
 
-DECIMAL_MARKS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
+_DECIMAL_MARKS = {None: None, "point": ".", "comma": ",", ".": ".", ",": ","}
 _NO_READING = (-9999.0, -999.0, -99999.0, -999.9, -999.25, -32768.0)
 
 
@@ -65,31 +67,45 @@ class Log:
 def read_log(
     path: Path,
     *,
-    time: Choice = None,
     input: Choice = None,
     output: Choice = None,
-    period: float | None = None,
+    disturbances: Sequence[str | int] = (),
+    **options: Any,
+) -> Log:
+    """Columns are names or positions from 1; those left out are guessed where that is safe."""
+    with open_log(path, **options) as reader:
+        return reader.read(input, output, disturbances)
+
+
+@contextlib.contextmanager
+def open_log(
+    path: Path,
+    *,
+    time: Choice = None,
+    period: float | str | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-    disturbances: Sequence[str | int] = (),
-) -> Log:
-    """Columns are names or positions from 1; those left out are guessed where that is safe."""
-    if period is not None and (time is not None or not period > 0):
+) -> Iterator["LogReader"]:
+    """Every refusal within names the file."""
+    step = None if period is None else parse_duration(period)
+    if step is not None and (time is not None or not step > 0):
         raise BadInput("give either --time or a --period above 0")
-    if decimal not in DECIMAL_MARKS:
+    if decimal not in _DECIMAL_MARKS:
         raise BadInput('the decimal mark is "point" or "comma"')
     unit = unit_in_seconds(time_unit) if time_unit else None
     try:
-        reader = LogReader(find_table(read_rows(path, sheet)), DECIMAL_MARKS[decimal])
-        return reader.read(time, input, output, disturbances, period, unit)
+        table = find_table(read_rows(path, sheet))
+        yield LogReader(table, _DECIMAL_MARKS[decimal], time, step, unit)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
 
 
 class LogReader:
-    def __init__(self, table: Table, mark: str | None) -> None:
-        self.table = table
+    def __init__(
+        self, table: Table, mark: str | None, time: Choice, period: float | None, unit: float | None
+    ) -> None:
+        self.table, self._period = table, period
         self.mark = mark or decimal_mark(c for column in table.columns for c in column.sample)
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -98,37 +114,35 @@ class LogReader:
                 f"Rows with too few or too many cells are left out: {len(damaged)}, "
                 f"the first at line {damaged[0]}."
             )
+        self.clock = read_clock(table, time, period, unit, self.numbers)
+        self.columns = [c for c in table.columns if all(c is not own for own in self.clock.columns)]
 
     def numbers(self, column: Column) -> Floats:
         return read_numbers(column.cells, self.table.lines, self.mark)
 
-    def read(
-        self,
-        time: Choice,
-        input: Choice,
-        output: Choice,
-        disturbances: Sequence[str | int],
-        period: float | None,
-        unit: float | None,
-    ) -> Log:
-        clock = read_clock(self.table, time, period, unit, self.numbers)
+    def tags(self, wanted: Choice) -> tuple[list[Column], str]:
+        """Of a historian's export, with a note on them. An ordinary table has none."""
+        return columns_by_tag(self.columns, wanted) if self._period is None else ([], "")
+
+    def stamp_at(self, seconds: float) -> str | None:
+        """The clock's cell at that time, if it holds timestamps."""
+        columns, row = self.clock.columns, int(np.argmax(self.clock.seconds == seconds))
+        return columns[0].cells[row] if columns and columns[0].holds_stamps else None
+
+    def read(self, input: Choice, output: Choice, disturbances: Sequence[str | int]) -> Log:
+        clock, columns = self.clock, self.columns
         self.notes.append(clock.note)
         self.warnings += clock.warnings
-        columns = [c for c in self.table.columns if all(c is not own for own in clock.columns)]
-        tags, note = columns_by_tag(columns, input) if period is None else ([], "")
+        tags, note = self.tags(input)
         if tags:
             self.notes.append(note)
         signals = self.signals(
             tags or self.table.columns, tags or columns, input, output, disturbances
         )
-        values = [self.readings(signal, clock.seconds) for signal in signals]
+        values = [self.readings(signal) for signal in signals]
         setpoint = self.setpoint([c for c in tags or columns if c not in signals], signals[1])
-        times, merged, before = self.on_one_clock(
-            clock.seconds, np.array(values + setpoint), by_tag=bool(tags)
-        )
+        times, merged, before = self.on_one_clock(np.array(values + setpoint), by_tag=bool(tags))
         names = [signal.name or signal.label for signal in signals]
-        is_stamped = clock.columns and clock.columns[0].holds_stamps
-        first_row = int(np.argmax(clock.seconds == times[0]))
         if before is not None:
             self.notes.append(
                 f"The first instant is logged twice: the input was {before:g} before."
@@ -144,7 +158,7 @@ class LogReader:
             disturbances=dict(zip(names[2:], merged[2:], strict=False)),
             setpoint=merged[-1] if setpoint else None,
             input_before=before,
-            first_stamp=clock.columns[0].cells[first_row] if is_stamped else None,
+            first_stamp=self.stamp_at(times[0]),
         )
 
     def signals(
@@ -183,10 +197,9 @@ class LogReader:
         except BadInput:
             return []
 
-    def on_one_clock(
-        self, seconds: Floats, values: Floats, by_tag: bool
-    ) -> tuple[Floats, Floats, float | None]:
+    def on_one_clock(self, values: Floats, by_tag: bool) -> tuple[Floats, Floats, float | None]:
         """Rising times, each signal at those, and the input that the first instant began with."""
+        seconds = self.clock.seconds
         # A historian may list one tag after the other, so each has its own order in time.
         groups = [np.isfinite(v) for v in values] if by_tag else [np.isfinite(seconds)]
         parts = [self.in_order(seconds, values, g & np.isfinite(seconds)) for g in groups]
@@ -202,8 +215,8 @@ class LogReader:
         first = inputs[np.isfinite(inputs) & (parts[0][0] == times[0])]
         return times, merged, float(first[0]) if len(first) and first[0] != first[-1] else None
 
-    def readings(self, column: Column, seconds: Floats) -> Floats:
-        values = self.numbers(column)
+    def readings(self, column: Column) -> Floats:
+        values, seconds = self.numbers(column), self.clock.seconds
         for code in _NO_READING:
             others = np.abs(values[np.isfinite(values) & (values != code)])
             if len(others) and others.max() < abs(code) / 2:

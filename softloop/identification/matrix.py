@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from controller.durations import parse_duration
 from controller.errors import BadInput
 from controller.transfer_function import TransferFunction
 from softloop.identification.cells import Floats
@@ -43,12 +42,11 @@ def identify_matrix(
     *,
     kind: str = "auto",
     start: str = "auto",
-    period: float | str | None = None,
     since: float | str | None = None,
     until: float | str | None = None,
     **reading: Any,
 ) -> dict[str, dict[str, Element]]:
-    """By output, then by input. `reading` takes `time`, `time_unit`, `decimal` and `sheet`.
+    """By output, then by input. `reading` takes `identify`'s keywords for reading a file.
 
     Each element is fitted and judged as the plant, with the other inputs as measured disturbances.
     """
@@ -56,14 +54,12 @@ def identify_matrix(
         raise BadInput(f"name 1 to {MAX_DISTURBANCES + 1} inputs and 1 to {MAX_OUTPUTS} outputs")
     if len({*inputs, *outputs}) < len(inputs) + len(outputs):
         raise BadInput("a column is named twice among the inputs and outputs")
-    reading |= {"period": None if period is None else parse_duration(period)}
     matrix: dict[str, dict[str, Element]] = {}
     for output in outputs:
         for input in inputs:
             others = [other for other in inputs if other != input]
             data = read_log(Path(log), input=input, output=output, disturbances=others, **reading)
-            if since is not None or until is not None:
-                data = cut(data, since, until)
+            data = cut(data, since, until)
             fit = identify(
                 (data.time, data.input, data.output),
                 kind=kind,

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.durations import format_duration
+from softloop.identification.cells import Floats
 from softloop.report.oscillations import Swing, is_shared, lasting_swings
-from softloop.report.records import Floats, LoopRecord, Recording
+from softloop.report.records import LoopRecord, Recording
 
 Rows = NDArray[np.bool_]
 

@@ -7,7 +7,8 @@ from controller.errors import BadInput
 from controller.signals import HIGH, LOW, UNUSED
 from softloop.history.export import chosen_range, timestamp
 from softloop.history.reader import History
-from softloop.report.records import Floats, LoopRecord, Recording, loops_among
+from softloop.identification.cells import Floats
+from softloop.report.records import LoopRecord, Recording, loops_among
 
 MAX_VALUES = 20_000_000  # 160 MB of doubles
 

@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from controller.durations import format_duration, unit_in_seconds
+from controller.durations import format_duration
 from controller.errors import BadInput
+from softloop.identification.cells import Floats
 from softloop.identification.columns import listed, pick
-from softloop.identification.file_formats import read_rows
-from softloop.identification.historians import columns_by_tag
-from softloop.identification.log import DECIMAL_MARKS, Log, LogReader
-from softloop.identification.table import Column, find_table
-from softloop.identification.time_column import read_clock
+from softloop.identification.log import Log, LogReader
+from softloop.identification.table import Column
 from softloop.identification.time_units import words
-from softloop.report.records import MAX_LOOPS, Floats, LoopRecord, Recording, held, loops_among
+from softloop.report.records import MAX_LOOPS, LoopRecord, Recording, held, loops_among
 
 _AUTO = {"auto", "automatic", "automatik", "aut", "a", "cascade", "cas", "casc", "rcas", "remote"}
 _MANUAL = {"manual", "man", "m", "hand", "iman", "rout", "lo", "oos", "off", "track"}
@@ -25,45 +21,22 @@ _LIMITS = {"none": 0.0, "held": 0.0, "high": 1.0, "low": 1.0, "not in use": 2.0}
 _GAP = 10  # times as long as nine in ten of the steps
 
 
-@dataclass(frozen=True)
-class LogOptions:
-    loops: Sequence[Sequence[str]] = ()  # each as pv, setpoint, output and perhaps mode
-    auto: Sequence[str] = ()  # what the mode reads in auto
-    time: str | None = None
-    period: float | None = None
-    time_unit: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
+class LoopReader:
+    """Each of `loops` is pv, setpoint, output and perhaps mode. `auto` are the modes in auto."""
 
-
-def read_loops(path: Path, options: LogOptions, since: str | None, until: str | None) -> Recording:
-    if options.period is not None and (options.time is not None or not options.period > 0):
-        raise BadInput("give either --time or a --period above 0")
-    try:
-        table = find_table(read_rows(path, options.sheet))
-        return _LoopReader(LogReader(table, DECIMAL_MARKS[options.decimal]), options).read(
-            since, until
-        )
-    except BadInput as error:
-        raise BadInput(f"{path}: {error}") from None
-
-
-class _LoopReader:
-    def __init__(self, reader: LogReader, options: LogOptions) -> None:
-        self.reader, self.options = reader, options
-        unit = unit_in_seconds(options.time_unit) if options.time_unit else None
-        self.clock = read_clock(reader.table, options.time, options.period, unit, reader.numbers)
-        self.columns = [c for c in reader.table.columns if c not in self.clock.columns]
-        self.notes = [self.clock.note, *self.clock.warnings]
-        wanted = options.loops[0][0] if options.loops else None
-        tags, note = ([], "") if options.period else columns_by_tag(self.columns, wanted)
+    def __init__(
+        self, reader: LogReader, loops: Sequence[Sequence[str]], auto: Sequence[str]
+    ) -> None:
+        self.reader, self.loops, self.auto = reader, loops, auto
+        self.columns, self.notes = reader.columns, [reader.clock.note, *reader.clock.warnings]
+        tags, note = reader.tags(loops[0][0] if loops else None)
         self.by_tag = bool(tags)
         if tags:
             self.columns = tags
             self.notes.append(note)
 
     def read(self, since: str | None, until: str | None) -> Recording:
-        loops = self._named() if self.options.loops else self._guessed()
+        loops = self._named() if self.loops else self._guessed()
         if len(loops) > MAX_LOOPS:
             raise BadInput(f"it has more than the limit of {MAX_LOOPS} loops")
         found = {
@@ -72,9 +45,7 @@ class _LoopReader:
             for role, column in roles.items()
             if (values := self._values(role, column)) is not None
         }
-        time, merged, _ = self.reader.on_one_clock(
-            self.clock.seconds, np.array(list(found.values())), self.by_tag
-        )
+        time, merged, _ = self.reader.on_one_clock(np.array(list(found.values())), self.by_tag)
         chosen = self._within(time, since, until)
         signals: dict[str, dict[str, Floats]] = {name: {} for name in loops}
         for (name, role), values in zip(found, merged, strict=True):
@@ -103,7 +74,7 @@ class _LoopReader:
 
     def _named(self) -> dict[str, dict[str, Column]]:
         loops = {}
-        for given in self.options.loops:
+        for given in self.loops:
             if not 3 <= len(given) <= 4 or given[0] == "-":
                 raise BadInput(
                     '--loop takes PV SETPOINT OUTPUT [MODE], with "-" for one not logged'
@@ -124,18 +95,18 @@ class _LoopReader:
         if role == "limit":
             codes = _coded(column, lambda word: _LIMITS.get(word, math.nan))
             return None if np.isnan(codes).all() else codes
-        if not any(column.cells) and not self.options.loops:
+        if not any(column.cells) and not self.loops:
             self.notes.append(f"{column.label} is empty.")
             return np.full(len(column.cells), math.nan)
-        return self.reader.readings(column, self.clock.seconds)
+        return self.reader.readings(column)
 
     def _mode(self, column: Column) -> Floats | None:
         """1 in auto. Makers number the modes differently, so a number is not guessed at."""
         seen = {_plain(cell) for cell in set(column.cells)} - {""}
         said = words(column.name.rpartition(".")[2])
         auto, manual = _AUTO, _MANUAL
-        if self.options.auto:
-            auto, manual = set(map(_plain, self.options.auto)), seen
+        if self.auto:
+            auto, manual = set(map(_plain, self.auto)), seen
         elif seen <= _TRUE | _FALSE and len(meant := said & {"auto", "manual", "man"}) == 1:
             auto, manual = (_TRUE, _FALSE) if meant == {"auto"} else (_FALSE, _TRUE)
         if unknown := sorted(seen - auto - manual):
@@ -155,9 +126,7 @@ class _LoopReader:
         return np.where(age < 0.99 * np.median(np.diff(time[read])), held(values), math.nan)
 
     def _within(self, time: Floats, since: str | None, until: str | None) -> slice:
-        columns, row = self.clock.columns, int(np.argmax(self.clock.seconds == time[0]))
-        stamp = columns[0].cells[row] if columns and columns[0].holds_stamps else None
-        time = time - time[0]
+        stamp, time = self.reader.stamp_at(time[0]), time - time[0]
         log = Log(time, time, time, "", "", first_stamp=stamp)
         first = np.searchsorted(time, log.seconds_at(since) if since else 0.0)
         end = np.searchsorted(time, log.seconds_at(until) if until else math.inf, side="right")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from softloop.report.records import Floats
+from softloop.identification.cells import Floats
 
 SAME_PERIOD = 0.05
 

@@ -13,8 +13,8 @@ from softloop.stability.control_law import loop_on_model, open_loop
 from softloop.stability.margins import Margins, margins_of
 from softloop.stability.open_loop import OpenLoop
 from softloop.tuning.arguments import Duration, Model, as_model, seconds
-from softloop.tuning.control_law import block_settings
 from softloop.tuning.coupled import Sensitivity
+from softloop.tuning.design import block_settings
 from softloop.tuning.network import Network
 
 Place = str | os.PathLike[str]

@@ -13,6 +13,7 @@ from controller.errors import BadInput
 from controller.model_reduction import half_rule
 from softloop.stability.margins import margins_of
 from softloop.tuning.arguments import Duration, Model, as_plant, positive, seconds
+from softloop.tuning.bisection import least
 from softloop.tuning.cascade_design import CascadeDesign
 from softloop.tuning.cascade_experiment import Mismatch, inner_loop
 from softloop.tuning.cascade_search import Progress, Search
@@ -130,7 +131,7 @@ def tune_cascade(
         tau_c2=design.tau_c2,
         cost=search.cost(tau_c1),
         all_stable=search.is_stable(tau_c1),
-        inner=design.inner_block,
+        inner=pid_block(*design.inner_pi),
         outer=pid_block(*outer_pi),
         separation=tau_c1 / design.tau_c2,
         stability_limit=limit,
@@ -210,16 +211,14 @@ def _fastest_inner(design: CascadeDesign, family: Sequence[Mismatch]) -> float:
     """The shortest inner tau_c that is worth having and keeps the inner Ms within WORST_MS."""
     # An inner loop this much faster than the outer dead time is as good as instant.
     instant = half_rule(design.outer_plant).dead_time / 50 or design.tau_c2 / 50
-    low = high = max(design.inner_low.dead_time / 2, min(instant, design.tau_c2), instant / 10)
-    while _worst_inner_ms(replace(design, tau_c2=high), family) > WORST_MS:
-        low, high = high, 2 * high
-        if high > 1e4 * design.tau_c2:
-            raise BadInput("no inner tuning is robust for the whole family. Narrow the family")
-    while high > 1.02 * low:
-        middle = math.sqrt(low * high)
-        is_robust = _worst_inner_ms(replace(design, tau_c2=middle), family) <= WORST_MS
-        low, high = (low, middle) if is_robust else (middle, high)
-    return high
+    low = max(design.inner_low.dead_time / 2, min(instant, design.tau_c2), instant / 10)
+
+    def is_robust(tau_c2: float) -> bool:
+        return _worst_inner_ms(replace(design, tau_c2=tau_c2), family) <= WORST_MS
+
+    if (fastest := least(is_robust, low, 1e4 * design.tau_c2, step=2, within=1.02)) is None:
+        raise BadInput("no inner tuning is robust for the whole family. Narrow the family")
+    return fastest
 
 
 def _best_inner(

@@ -9,7 +9,6 @@ from controller.model_reduction import LowOrder, half_rule, simc_pi
 from controller.transfer_function import TransferFunction
 from softloop.stability.quasipolynomial import Floats
 from softloop.tuning.cascade_experiment import PI, USUAL_STEP, Experiment
-from softloop.tuning.design import Block, pid_block
 
 # With an outer dead time of more units than this, the responses would not settle between steps.
 # With less, the experiment's step would be too long for them.
@@ -33,10 +32,6 @@ class CascadeDesign:
     def inner_pi(self) -> PI:
         kc, ti = simc_pi(self.inner_low, self.tau_c2)
         return kc, math.inf if self.p_only else ti
-
-    @property
-    def inner_block(self) -> Block:
-        return pid_block(*self.inner_pi)
 
     @property
     def inner_share(self) -> float:

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from controller.errors import BadInput
 from controller.transfer_function import TransferFunction
+from softloop.stability.control_law import loop_margins
 from softloop.tuning.arguments import Duration, Model, as_plant, rule_named, seconds, share
 from softloop.tuning.comparison import Comparison, Contender
-from softloop.tuning.control_law import block_settings, loop_margins
-from softloop.tuning.design import Block, Problem
+from softloop.tuning.design import Block, Problem, block_settings
 from softloop.tuning.report import html_report
 from softloop.tuning.trial import Response, Trial
 from softloop.tuning.tune import P_RULES, RULES, tune

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from pydantic import ValidationError
+
+from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput
 from controller.model_reduction import LowOrder, half_rule
 from controller.transfer_function import TransferFunction
@@ -73,6 +76,18 @@ def pid_block(kc: float, ti: float, td: float = 0.0, **others: float) -> Block:
         {"kc": kc} | ({"ti": ti} if ti < math.inf else {}) | ({"td": td} if td > 0 else {}) | others
     )
     return {key: rounded(value) for key, value in keys.items()}
+
+
+def block_settings(block: Block) -> PidSettings:
+    """Settings from the keys of a block, which need not include its wiring."""
+    keys = {key: value for key, value in block.items() if key != "type"}
+    try:
+        return PidSettings.model_validate({"type": "pid", "pv": "pv", "setpoint": 0.0} | keys)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        where = ".".join(map(str, problem["loc"]))
+        cause = str(problem.get("ctx", {}).get("error", problem["msg"]))
+        raise BadInput(f"{where}: {cause}" if where else cause) from None
 
 
 def rounded(value: float) -> float:

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from controller.errors import BadInput
+from softloop.stability.control_law import loop_margins
 from softloop.stability.margins import Margins
 from softloop.tuning.arguments import Duration, Model, as_plant, rule_named, seconds
-from softloop.tuning.control_law import block_settings, loop_margins
-from softloop.tuning.design import Block, Design, Problem
+from softloop.tuning.bisection import bisect
+from softloop.tuning.design import Block, Design, Problem, block_settings
 from softloop.tuning.rules import smith, synthesis, textbook
 from softloop.tuning.rules.optimal import DEFAULT_MS, optimal
 
@@ -102,13 +103,11 @@ def tune(
     margins = _margins(problem, design)
     if (margins.crossover or 0.0) * problem.sample_time > 1:
         notes.append("The loop is about as fast as its sampling, so the margins are only rough.")
-    warnings = (*notes, *design.warnings, *margin_warnings(margins, ms, problem.delay_error))
+    warnings = (*notes, *design.warnings, *_warnings(margins, ms, problem.delay_error))
     return Tuning(rule, design.block, margins, design.details, warnings)
 
 
-def margin_warnings(
-    margins: Margins, ms: float | None = None, delay_error: float | None = None
-) -> list[str]:
+def _warnings(margins: Margins, ms: float | None, delay_error: float | None) -> list[str]:
     if not margins.stable:
         return ["The loop is unstable. Do not use these settings."]
     warnings = []
@@ -193,7 +192,4 @@ def _shortest(
         target = 1.2 * least
     index = next(i for i, peak in enumerate(peaks) if peak <= target)
     low, high = candidates[max(index - 1, 0)], candidates[index]
-    while high > 1.0001 * low:
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if ms_at(middle) <= target else (middle, high)
-    return high
+    return bisect(lambda time: ms_at(time) <= target, low, high, within=1.0001)

@@ -1,6 +1,5 @@
 """A set of PI loops for a square matrix of models: detuned for each other, or decoupled."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import permutations
@@ -11,6 +10,7 @@ from controller.errors import BadInput
 from controller.model_reduction import LowOrder, half_rule, simc_pi
 from controller.transfer_function import TransferFunction
 from softloop.tuning.arguments import Duration, Model, as_model, rule_named, seconds
+from softloop.tuning.bisection import least
 from softloop.tuning.controllability import relative_gains
 from softloop.tuning.coupled import Graph, Sensitivity, contour
 from softloop.tuning.design import Block, rounded
@@ -60,7 +60,7 @@ def tune_matrix(
         gains, is_enough = loops.ziegler_nichols(), loops.meets_luybens_peak
     else:
         gains, is_enough = loops.simc, lambda trial: loops.meets(trial, ms or DEFAULT_MS)
-    factor = _least(lambda factor: is_enough(gains(factor)))
+    factor = least(lambda factor: is_enough(gains(factor)), 1.0, 300, step=1.5, within=1.002)
     if factor is None:
         raise BadInput(
             f"no detuning makes these loops robust under the rule {rule}. "
@@ -69,17 +69,6 @@ def tune_matrix(
     found = [(rounded(kc), rounded(ti)) for kc, ti in gains(factor)]
     sensitivity = loops.graph(found).sensitivity(loops.measurements)
     return MatrixTuning(rule, pairing, loops.blocks(found), rounded(factor), sensitivity)
-
-
-def _least(is_enough: Callable[[float], bool]) -> float | None:
-    high = next((factor for factor in 1.5 ** np.arange(15) if is_enough(factor)), None)
-    if high is None or high == 1:
-        return high and 1.0
-    low = high / 1.5
-    for _ in range(8):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return float(high)
 
 
 class _Loops:
@@ -142,21 +131,14 @@ class _Loops:
     def meets_luybens_peak(self, gains: Gains) -> bool:
         """W/(1 + W), for W = det(I + GC) - 1, may peak at 2 dB for each loop."""
         stable, sensitivity = self.graph(gains).closed(self.measurements)
-        return stable and 20 * np.log10(np.abs(1 - np.linalg.det(sensitivity)).max()) <= 2 * len(
-            gains
-        )
+        peak = 20 * np.log10(np.abs(1 - np.linalg.det(sensitivity)).max())
+        return stable and peak <= 2 * len(gains)
 
     def blocks(self, gains: Gains) -> dict[str, Block]:
         blocks: dict[str, Block] = {}
         for i, (kc, ti) in enumerate(gains, 1):
-            loop: Block = {
-                "type": "pid",
-                "pv": f"measurement_{i}",
-                "setpoint": 0,
-                "kc": kc,
-                "ti": ti,
-            }
-            blocks[f"loop_{i}"] = loop
+            loop: Block = {"type": "pid", "pv": f"measurement_{i}", "setpoint": 0}
+            blocks[f"loop_{i}"] = loop = loop | {"kc": kc, "ti": ti}
             terms: dict[str, Block] = {
                 f"decouple_{i}_{j + 1}": {"type": "lead_lag", "input": f"last_{j + 1}", **keys}
                 for (row, j), keys in self.decouplers.items()

@@ -12,12 +12,11 @@ from controller.errors import BadInput, Failure
 from io_drivers.certificates import own_identity
 from softloop.config.sections import ServerSettings
 from softloop.gateway.services import Services
+from softloop.gateway.web.alarms import AlarmRoutes
 from softloop.gateway.web.gate import add_headers, gate
 from softloop.gateway.web.past import PastRoutes
-from softloop.gateway.web.plans import PlanRoutes
 from softloop.gateway.web.tuner import TunerRoutes
 from softloop.gateway.web.values import ValueRoutes
-from softloop.gateway.web.wiring import WiringRoutes
 from softloop.runtime.tasks import Tasks, until_beat
 
 MAX_BODY = 65_536
@@ -33,9 +32,9 @@ _TYPES = {
 async def serve(services: Services, settings: ServerSettings, port: int, tasks: Tasks) -> str:
     app = web.Application(client_max_size=MAX_BODY, middlewares=[gate(settings, services.logins)])
     app.on_response_prepare.append(add_headers)
-    app.add_routes([*ValueRoutes(services).routes(), *PastRoutes(services).routes(), *_page()])
-    app.add_routes([*WiringRoutes(services).routes(), *TunerRoutes(services).routes()])
-    app.add_routes(PlanRoutes(services).routes())
+    for group in (ValueRoutes, AlarmRoutes, PastRoutes, TunerRoutes):
+        app.add_routes(group(services).routes())
+    app.add_routes(_page())
     runner = web.AppRunner(app, access_log=None, keepalive_timeout=30)
     await runner.setup()
     tls = await asyncio.to_thread(_tls, services) if settings.needs_login else None

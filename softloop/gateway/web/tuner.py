@@ -10,22 +10,19 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from aiohttp import web
 from pydantic import Field
 
-from controller.blocks.pid.settings import IDEAL_KEYS, PARALLEL_KEYS, PidSettings
+from controller.blocks.pid.settings import PidSettings
 from controller.checkpoint import Checkpoint
 from controller.errors import BadInput, Failure
 from controller.points import Refused, Value
 from controller.settings import Number, Settings, Switch
 from softloop.gateway.access import User
-from softloop.gateway.margins import live_settings
+from softloop.gateway.margins import LAW_KEYS, live_settings
 from softloop.gateway.services import Services
 from softloop.gateway.web.gate import USER, answer, json_body
-from softloop.gateway.web.wiring import wires
 from softloop.shipped_files import shipped
 
 if TYPE_CHECKING:
     from softloop.gateway.web.tuner_design import Offer, Study
-
-_SAVED_KEYS = (*IDEAL_KEYS, *PARALLEL_KEYS, "derivative_filter")
 
 
 class FitRequest(Settings):
@@ -107,7 +104,7 @@ class TunerRoutes:
             raise BadInput('give a "start" before an "end", in seconds since 1970, or "autotune"')
         if not config.history.enabled:
             raise Refused("state", "a range needs the history, which the file turns off")
-        driven = {wire.consumer for wire in wires(self._hub) if wire.source == loop and wire.driven}
+        driven = {wire.consumer for wire in config.graph.reports.get(loop, ())}
         recording = design.Recording(
             self._services.folder.history,
             self._hub.emulated,
@@ -163,7 +160,7 @@ class TunerRoutes:
             if not (hub.scan and hub.is_live()):
                 raise Refused("unavailable", "the scan is not running")
             in_file = hub.scan.details["file_tuning"] | self._saved
-            paths = [path for key in _SAVED_KEYS if (path := f"{loop}.{key}") in in_file]
+            paths = [path for key in LAW_KEYS if (path := f"{loop}.{key}") in in_file]
             tuning = {p: {"file": in_file[p], "live": hub.read(p).value} for p in paths}
             try:
                 lines: list[str] = await asyncio.to_thread(
@@ -191,19 +188,19 @@ class TunerRoutes:
 
     def _plant_input(self, loop: str) -> str:
         """The loop's output, after the selectors and interlocks that may have overruled it."""
-        blocks, driven = self._hub.config.blocks, [w for w in wires(self._hub) if w.driven]
-        name = loop
-        while len(users := [wire.consumer for wire in driven if wire.source == name]) == 1:
-            if users[0] not in blocks or not blocks[users[0]].SELECTS:
+        graph, name = self._hub.config.graph, loop
+        while len(wires := graph.reports.get(name, ())) == 1:
+            if (user := wires[0].consumer) not in graph.blocks or not graph.blocks[user].SELECTS:
                 break
-            name = users[0]
+            name = user
         return f"{loop}.output" if name == loop else name
 
     def _overrulers(self, name: str) -> list[str]:
         """The trips and safe values that lie between a block and the plant."""
-        driven, reached = [wire for wire in wires(self._hub) if wire.driven], [name]
+        graph, reached = self._hub.config.graph, [name]
         for part in reached:
-            users = {w.consumer for w in driven if w.source.partition(".")[0] == part}
+            signals = {wire.source for wire in graph.wires_from[part]}
+            users = {w.consumer for signal in signals for w in graph.reports.get(signal, ())}
             reached += sorted(users.difference(reached))
         paths = (f"{part}.{key}" for part in reached[1:] for key in ("at_safe", "tripped"))
         return [path for path in paths if path in self._hub.points]

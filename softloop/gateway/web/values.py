@@ -15,7 +15,6 @@ from controller.points import Refused
 from softloop.formatting import finite
 from softloop.gateway.autotune import ACTIONS
 from softloop.gateway.services import Services
-from softloop.gateway.web.alarms import AlarmRoutes
 from softloop.gateway.web.gate import USER, answer, json_body, status_of
 from softloop.gateway.web.metrics import CONTENT_TYPE, metrics_text
 
@@ -27,7 +26,6 @@ _STALLED_AFTER = 10.0
 class ValueRoutes:
     def __init__(self, services: Services) -> None:
         self._hub, self._autotuner = services.hub, services.autotuner
-        self._alarms = AlarmRoutes(services)
         self._streams = 0
         self._event, self._event_at = b"", -math.inf
         self._version = time.time()
@@ -41,10 +39,11 @@ class ValueRoutes:
             web.put("/api/values/{path}", self.write),
             web.get("/api/stream", self.stream),
             web.get("/api/layout", self.layout),
+            web.get("/api/wiring", self.wiring),
+            web.get("/api/programmes", self.programmes),
             web.get("/api/autotune/{loop}", self.autotune),
             web.post(f"/api/autotune/{{loop}}/{{action:{'|'.join(ACTIONS)}}}", self.autotune),
             web.get("/metrics", self.metrics),
-            *self._alarms.routes(),
         ]
 
     async def read(self, request: web.Request) -> web.Response:
@@ -113,6 +112,21 @@ class ValueRoutes:
                 },
             }
         )
+
+    async def wiring(self, _: web.Request) -> web.Response:
+        """A wire is `driven` if back-calculation returns on it."""
+        graph = self._hub.config.graph
+        driven = {wire for wires in graph.reports.values() for wire in wires}
+        wires = [
+            {"source": w.source, "consumer": w.consumer, "key": w.key, "driven": w in driven}
+            for w in graph.wires
+        ]
+        safe = {name: output.safe or 0.0 for name, output in graph.outputs.items()}
+        return answer({"wires": wires, "safe": safe})
+
+    async def programmes(self, _: web.Request) -> web.Response:
+        plans = {name: block.plans() for name, block in self._hub.config.blocks.items()}
+        return answer({"profiles": {name: own for name, own in plans.items() if own}})
 
     async def autotune(self, request: web.Request) -> web.Response:
         loop = request.match_info["loop"]

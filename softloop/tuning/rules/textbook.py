@@ -1,6 +1,7 @@
 """PID rules that are formulas in the gain, lag and dead time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +15,8 @@ from softloop.tuning.design import Design, Problem, pid_block
 
 def simc(problem: Problem, tau_c: float) -> Design:
     if problem.plant.integrators == 2:
-        design = simc_pid(problem, tau_c)
         note = "No PI stabilises a double integrator, so this is SIMC's PID."
-        return Design(design.block, design.details, (note,))
+        return replace(simc_pid(problem, tau_c), warnings=(note,))
     low = problem.first_order
     return Design(pid_block(*simc_pi(low, tau_c)), _figures(low, tau_c))
 

@@ -44,6 +44,17 @@ def test_one_autotune_finds_both_plants_and_ends_with_robust_gains(tmp_path):
         assert 1.2 < margins.ms < 1.8
 
 
+def test_a_cascade_wired_to_the_outer_output_is_tested_from_its_inner_loop(tmp_path):
+    text = poorly_tuned().replace('setpoint = "level_loop"', 'setpoint = "level_loop.output"')
+    assert "level_loop.output" in text
+    with Controller(tmp_path, text, "--emulate") as controller:
+        wait_until(lambda: controller.get("level_loop.pv") and controller.get("flow_loop.pv"))
+        assert controller.request("POST", "/api/autotune/level_loop/start", {})[0] == 200
+        status, answer = controller.request("POST", "/api/autotune/flow_loop/start", {})
+        assert (status, answer["error"]) == (409, "flow_loop is being tuned already")
+        controller.wait_for("flow_loop.test", "running")
+
+
 def test_a_relay_test_finds_a_reversed_plant_and_an_operator_can_abort_one(tmp_path):
     text = (
         poorly_tuned()

@@ -6,7 +6,8 @@ from controller.linear_system import LinearSystem
 from controller.model_text import parse_model
 from softloop.gateway.proposal import predict, propose, upset
 from softloop.gateway.safe_gains import Designer
-from softloop.tuning.control_law import block_settings, loop_margins
+from softloop.stability.control_law import loop_margins
+from softloop.tuning.design import block_settings
 from tests.rigs import Rig, pid
 
 

@@ -14,9 +14,10 @@ from controller.model_text import parse_model
 from controller.transfer_function import TransferFunction
 from softloop.cli import main
 from softloop.config.loader import loads
+from softloop.stability.control_law import open_loop
 from softloop.tuning.analyze import analyze, analyze_file
-from softloop.tuning.control_law import block_settings, open_loop
 from softloop.tuning.controllability import controllability, relative_gains
+from softloop.tuning.design import block_settings
 
 CASCADE = """
 [controller]
@@ -281,7 +282,7 @@ def test_help_needs_no_numpy_and_margins_no_scipy():
 import sys
 from softloop.commands import analyze, compare, identify, tune, tune_cascade
 assert "numpy" not in sys.modules
-import softloop.tuning.control_law, softloop.tuning.tune, softloop.tuning.cascade
+import softloop.stability.control_law, softloop.tuning.tune, softloop.tuning.cascade
 assert not {"scipy", "numba", "matplotlib"} & sys.modules.keys()
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

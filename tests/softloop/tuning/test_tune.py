@@ -11,7 +11,7 @@ from controller.model_text import parse_model
 from controller.transfer_function import TransferFunction
 from softloop.cli import main
 from softloop.tuning.analyze import analyze
-from softloop.tuning.control_law import block_settings
+from softloop.tuning.design import block_settings
 from softloop.tuning.trial import Trial
 from softloop.tuning.tune import RULES, tune
 
