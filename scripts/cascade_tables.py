@@ -14,7 +14,7 @@ from controller.transfer_function import TransferFunction
 from softloop.formatting import format_table
 from softloop.tuning.cascade import STEPS, TV_WEIGHT
 from softloop.tuning.cascade_experiment import PI, Experiment, Mismatch
-from softloop.tuning.cascade_search import Search
+from softloop.tuning.cascade_search import CascadeSearch
 
 # k1, k2, theta1, theta2
 CASES = {1: (1, 1, 1, 0), 2: (2, 1, 1, 0), 4: (1, 1, 2, 0), 7: (1, 1, 3, 2)}
@@ -42,7 +42,7 @@ class Row(NamedTuple):
     all_stable: bool
 
 
-def listing_search(table: int, case: int) -> Search:
+def listing_search(table: int, case: int) -> CascadeSearch:
     k1, k2, theta1, theta2 = CASES[case]
     inner = TransferFunction([k2], [1, 1], theta2)
     outer = TransferFunction([k1], [1, 1 if table == 4 else 0], theta1)
@@ -63,7 +63,9 @@ def listing_search(table: int, case: int) -> Search:
     )
     family = [Mismatch(*member) for member in members]
     baseline = experiment.run([experiment.nominal], inner_pi(1), outer_pi(theta1 + theta2 + 0.5, 1))
-    return Search(experiment, family, inner_pi(max(1, theta2)), outer_pi, baseline[:, 0], TV_WEIGHT)
+    return CascadeSearch(
+        experiment, family, inner_pi(max(1, theta2)), outer_pi, baseline[:, 0], TV_WEIGHT
+    )
 
 
 def reproduce(table: int, case: int) -> Row:

@@ -125,7 +125,9 @@ class DeadSensor:
             return Symptom(f'{effect}. Let an interlock trip on "not good({sensor})"', witness)
         frozen_after = f"give inputs.{sensor} a frozen_after"
         if alarm := self._loop_break():
-            advice = f"Only an alarm comes: let an interlock trip on {alarm}, or {frozen_after}"
+            advice = (
+                f"That only raises an alarm: let an interlock trip on {alarm}, or {frozen_after}"
+            )
             return Symptom(f"{effect}. {advice}", witness, not self._is_thermometer())
         if all(loop.loop_break is None for loop in self._loops.values()):
             timeout = "" if self._loops else ", or limit the time that anything waits for it"

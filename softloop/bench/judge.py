@@ -69,7 +69,7 @@ def judge_line(
     values = recording.values[line.path][rows]
     low, high = allowed_band(line, recording)
     misses = np.nan_to_num(np.maximum(low - values, values - high), nan=math.inf)
-    # An output at its safe value is bad, but really stands there.
+    # An output at its safe value is bad, but really has that value.
     is_bad = ~recording.good[line.path][rows] & (line.path not in config.outputs)
     if not (wrong := (misses > 0) | is_bad).any():
         return Verdict(name, "passed", line=number)

@@ -45,8 +45,8 @@ def record_emulated(config: Config, duration: float, speed: float | None) -> Rec
     points, values, good = {}, {}, {}
     for track in tracks.values():
         rows = track.rows()
-        standing = np.searchsorted(rows[:, 0], stamps[is_within] + _SAME_MOMENT) - 1
-        rows = rows[np.maximum(standing, 0)]
+        latest = np.searchsorted(rows[:, 0], stamps[is_within] + _SAME_MOMENT) - 1
+        rows = rows[np.maximum(latest, 0)]
         for index, (path, point) in enumerate(track.points.items(), 1):
             points[path], values[path] = point, rows[:, 2 * index]
             good[path] = rows[:, 2 * index + 1] != 0

@@ -40,7 +40,7 @@ class Recording:
         return cls(result.time[rows], points, values, {p: result.good(p)[rows] for p in points})
 
     def rows(self, start: float, end: float) -> slice:
-        """Those from `start` to `end`. If none lies there, the one that stood at `start`."""
+        """Those from `start` to `end`. If none lies there, the last one before `start`."""
         first = int(np.searchsorted(self.time, start - 1e-9))
         last = int(np.searchsorted(self.time, end + 1e-9))
         return slice(first, last) if first < last else slice(max(last - 1, 0), max(last, 1))

@@ -94,8 +94,12 @@ async def _test(connection: Connection, args: argparse.Namespace) -> dict[str, A
 
 
 def _show(status: dict[str, Any]) -> None:
+    from controller.model_text import parse_model
+    from softloop.identification.model_text import factored
+
     for loop in status["loops"]:
-        print(f"{loop['loop']}: {loop['model']}, fit {loop['fit_percent']:.0f} %, {loop['trust']}")
+        model = factored(parse_model(loop["model"]))
+        print(f"{loop['loop']}: {model}, fit {loop['fit_percent']:.0f} %, {loop['trust']}")
         if loop["worst_ms"] is None:
             continue
         changes = loop["changes"]

@@ -49,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from softloop.identification.identify import identify
+    from softloop.identification.model_text import factored
 
     if len(args.input) > 1 or len(args.output) > 1:
         return _run_matrix(args)
@@ -59,17 +60,17 @@ def run(args: argparse.Namespace) -> int:
         disturbances=args.disturbance,
         **given(args, *_OPTIONS, "input_before", "plot"),
     )
-    models = {name: str(model) for name, model in result.disturbance_models.items()}
     if args.json:
+        models = {name: str(model) for name, model in result.disturbance_models.items()}
         bulky = ("fitted", "disturbance", "allowed")
         values = {key: value for key, value in vars(result).items() if key not in bulky}
         print_json(values | {"model": str(result.model), "disturbance_models": models})
         return 0
-    rows = [("model", str(result.model)), ("kind", result.kind)]
+    rows = [("model", factored(result.model)), ("kind", result.kind)]
     for name, error in result.uncertainty.items():
         unit = " s" if name != "gain" else " per s" if result.model.integrators else ""
         rows.append((name.replace("_", " "), f"{getattr(result, name):.4g} ± {error:.2g}{unit}"))
-    rows += [(f"from {name}", model) for name, model in models.items()]
+    rows += [(f"from {name}", factored(m)) for name, m in result.disturbance_models.items()]
     rows += [("fit", f"{result.fit_percent:.1f} %"), ("trust", result.trust)]
     print(*map(printable, result.notes), "", format_table(rows), sep="\n")
     if result.trust == "good":

@@ -12,7 +12,7 @@ from softloop.formatting import format_table, printable
 
 if TYPE_CHECKING:
     from softloop.report.assess import Report
-    from softloop.report.records import Recording
+    from softloop.report.records import RecordedLoops
 
 _LOG_OPTIONS = ("loop", "auto", "limits", *common.LOG_OPTIONS)
 _HISTORY_OPTIONS = ("state_dir", "emulated", "real")
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _log(args: argparse.Namespace) -> "Recording":
+def _log(args: argparse.Namespace) -> "RecordedLoops":
     from softloop.identification.log import open_log
     from softloop.report.from_log import LoopReader
 
@@ -72,7 +72,7 @@ def _log(args: argparse.Namespace) -> "Recording":
         return LoopReader(reader, args.loop or (), args.auto or ()).read(args.since, args.until)
 
 
-def _history(args: argparse.Namespace) -> "Recording":
+def _history(args: argparse.Namespace) -> "RecordedLoops":
     from softloop.history.reader import History
     from softloop.report.from_history import read_history
     from softloop.storage.folder import StateFolder

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rule", metavar="R", help=_RULES)
     add("--tau-c", type=duration, metavar="T", help="the closed-loop time constant (lambda)")
     add("--ms", type=number, metavar="X", help="the sensitivity peak to meet; 1.4 to 2 is usual")
-    add("--delay-error", type=duration, metavar="T", help="a delay error to bear, either way")
+    add("--delay-error", type=duration, metavar="T", help="a delay error to tolerate, either way")
     add("--sample-time", type=duration, default=0.0, metavar="T", help="the controller's period")
     terminal.add_time_unit(parser)
     add_json(parser)
@@ -62,7 +62,7 @@ def _run_matrix(args: argparse.Namespace) -> int:
     from softloop.tuning.tune_matrix import tune_matrix
 
     if args.tau_c is not None or args.delay_error is not None:
-        raise BadInput("a matrix takes neither --tau-c nor --delay-error. Set its pace with --ms")
+        raise BadInput("a matrix takes neither --tau-c nor --delay-error. Set its speed with --ms")
     rows = [row for row in args.model.strip(" []").split(";") if row.strip()]
     # A comma with no space after it may be a decimal one, so take the split that makes it square.
     splits = [[re.split(mark, row) for row in rows] for mark in (r",\s+", ",")]

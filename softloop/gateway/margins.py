@@ -94,7 +94,7 @@ class MarginWatch:
                 if loop.of(settings).stable:
                     continue
                 cause = (
-                    f"this makes {name} unstable on its model. To insist, set {name}.guard false"
+                    f"this makes {name} unstable on its model. To allow it, set {name}.guard false"
                 )
             except BadInput as error:
                 cause = f"{name}.{error}"
@@ -121,7 +121,7 @@ class MarginWatch:
             self._work_out_next()
 
     def _work_out_next(self) -> None:
-        """One loop for each turn of the event loop: all in one would stall the gateway."""
+        """One loop for each event-loop iteration: all in one would stall the gateway."""
         if self._waiting:
             loop = self._waiting.pop()
             loop.is_waiting = False

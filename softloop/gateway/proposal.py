@@ -12,9 +12,10 @@ from controller.blocks.pid.settings import IDEAL_KEYS, PARALLEL_KEYS, PidSetting
 from controller.errors import BadInput, Failure
 from controller.transfer_function import TransferFunction
 from softloop.config.loader import loads
-from softloop.gateway.safe_gains import Design, Designer
+from softloop.gateway.safe_gains import Designer, TunedLoop
 from softloop.identification.fit import Identification, fit_model
 from softloop.identification.fitting.verdict import UNSTABLE_PLANT
+from softloop.identification.model_text import factored
 from softloop.simulation import simulate
 from softloop.stability.control_law import as_polled, loop_margins
 from softloop.tuning.terminal import toml_keys
@@ -68,7 +69,7 @@ def propose(
     fit = fit_for_tuning(samples)
     through = inner.closed if inner else TransferFunction([1])
     designer = designer_for(fit, old, through, period, 0.0 if inner else period, ms)
-    design, refusal, warnings = Design(old, through), None, [*fit.warnings]
+    design, refusal, warnings = TunedLoop(old, through), None, [*fit.warnings]
     try:
         _check(fit, old, allow_reverse)
         design = _design(designer, fit, controller, float(np.ptp(samples[:, 1])), warnings)
@@ -156,14 +157,14 @@ def _check(fit: Identification, old: PidSettings, allow_reverse: bool) -> None:
 
 def _design(
     designer: Designer, fit: Identification, controller: str, swing: float, warnings: list[str]
-) -> Design:
+) -> TunedLoop:
     if smith := designer.old.smith:
         design, plant = designer.pi(), designer.others[0]
         s = 1j * np.geomspace(0.05, 1, 20) / smith.model.delay
         if np.abs(plant(s) / smith.model(s) - 1).max() > 0.2:
             warnings.append(
-                f"The predictor's model is {smith.model}, and the gains are slowed to bear the "
-                f"difference. For better ones put {plant} in smith.model, reload and repeat."
+                f"The predictor's model is {factored(smith.model)}, so the gains are reduced. "
+                f"For better ones put {factored(plant)} in smith.model, reload and repeat."
             )
         return design
     if controller == "pid":

@@ -10,6 +10,7 @@ from controller.errors import BadInput, Failure
 from controller.model_reduction import half_rule
 from controller.transfer_function import TransferFunction
 from softloop.gateway.margins import tuned
+from softloop.identification.model_text import factored
 from softloop.stability.control_law import loop_margins
 from softloop.tuning.bisection import least
 from softloop.tuning.tune import tune
@@ -20,14 +21,14 @@ _PID_PAYS = 1.5  # times the PI's integral gain
 
 
 @dataclass(frozen=True)
-class Design:
+class TunedLoop:
     settings: PidSettings
     closed: TransferFunction  # the loop as an outer loop will see it
 
 
 @dataclass(frozen=True)
 class Designer:
-    """`model` is what the rule works from; `others` are the plants that the gains must bear."""
+    """`model` is what the rule works from; `others` are the plants that the gains must suit."""
 
     old: PidSettings
     model: TransferFunction
@@ -35,7 +36,7 @@ class Designer:
     sample_time: float
     ms: float
 
-    def pi(self) -> Design:
+    def pi(self) -> TunedLoop:
         if (smith := self.old.smith) is None:
             return self._quickest("simc", self.model, 1)
         # The predictor stays as the file has it, so the gains must suit its model.
@@ -44,14 +45,14 @@ class Designer:
             return self._quickest(rule, smith.model, 1)
         except Failure:
             raise Failure(
-                f"its predictor does not suit the plant, which is {self.others[0]}. Put that in "
+                f"its predictor does not suit the plant. Put {factored(self.others[0])} in "
                 "smith.model (for the filtered form, lengthen filter_time too), reload and repeat"
             ) from None
 
-    def pid(self) -> Design:
+    def pid(self) -> TunedLoop:
         return self._quickest("simc-pid", self.model, 2)
 
-    def pid_if_it_pays(self, pi: Design) -> Design | None:
+    def pid_if_it_pays(self, pi: TunedLoop) -> TunedLoop | None:
         try:
             pid = self.pid()
         except Failure:
@@ -63,7 +64,7 @@ class Designer:
         margins = loop_margins(settings, plant, self.sample_time)
         return margins.ms if margins.stable else math.inf
 
-    def _quickest(self, rule: str, model: TransferFunction, order: int) -> Design:
+    def _quickest(self, rule: str, model: TransferFunction, order: int) -> TunedLoop:
         delay = half_rule(model, order=order, sample_time=self.sample_time).dead_time
         limits = [(self.model, self.ms), *((m, 1 + _SLACK * (self.ms - 1)) for m in self.others)]
         failing: list[TransferFunction] = []
@@ -93,9 +94,9 @@ class Designer:
         if tau_c is None:
             raise Failure(
                 f"no {'PID' if order == 2 else 'PI'} of any use keeps Ms near {self.ms:g} on "
-                f"{(failing or [model])[0]}, {self._obstacle(failing)}"
+                f"{factored((failing or [model])[0])}, {self._obstacle(failing)}"
             )
-        return Design(design(tau_c), TransferFunction([1], [tau_c, 1], delay))
+        return TunedLoop(design(tau_c), TransferFunction([1], [tau_c, 1], delay))
 
     def _obstacle(self, failing: Sequence[TransferFunction]) -> str:
         if failing and failing[0] is not self.model:

@@ -11,7 +11,7 @@ from controller.errors import BadInput, did_you_mean
 from controller.transfer_function import TransferFunction
 from softloop.identification.cells import Floats
 from softloop.identification.fitting.choice import Choice
-from softloop.identification.fitting.evidence import plateau
+from softloop.identification.fitting.data_checks import plateau
 from softloop.identification.fitting.kinds import KINDS, LEAD, USUAL_KINDS, Kind
 from softloop.identification.fitting.least_squares import Fit
 from softloop.identification.fitting.models import longest_lag, model_of, uncertainty
@@ -28,8 +28,8 @@ class Identification:
 
     `gain` is the slope if the model integrates. `time_constant` is the longest lag, 1/w0 for an
     oscillation, and None for a pure integrator. `uncertainty` holds one standard error for each of
-    the three. `fitted` is the models' output at the test's times, and `disturbance` what drift,
-    loads and wander add to it. `loads` holds the times at which unlogged steps show in the output,
+    the three. `fitted` is the models' output at the test's times, and `disturbance` what trend,
+    loads and drift add to it. `loads` holds the times at which unlogged steps show in the output,
     `allowed` the models that the data cannot rule out, and `noise` the output's fast scatter.
     """
 
@@ -124,11 +124,11 @@ def fit_model(
 def _imbalance(fit: Fit) -> float:
     """The slope of an integrator that drifts from the first row on. That is its state."""
     record, candidate = fit.record, fit.candidate
-    if not (candidate.plant.kind.integrates and candidate.drifts):
+    if not (candidate.plant.kind.integrates and candidate.has_trend):
         return 0.0
-    if candidate.wander.order < 2:
+    if candidate.drift.order < 2:
         return float(fit.weights[-1])
-    # Of a wandering slope, only a trend counts that outweighs the wander and shows before any move.
+    # Of a drifting slope, only a trend counts that outweighs the drift and shows before any move.
     rest = record.output - fit.weights[:-1] @ fit.terms[:-1]
     before = max(int(np.searchsorted(record.time, record.first_move)), 8)
     trend, early = (np.polyfit(record.time[:end], rest[:end], 1)[0] for end in (None, before))
@@ -157,24 +157,24 @@ def _split(fit: Fit, time: Floats, imbalance: float) -> tuple[Floats, Floats]:
     foreign = np.zeros(len(fit.weights), bool)
     foreign[len(candidate.paths) :][: len(candidate.loads)] = True
     own = np.where(foreign, 0, fit.weights)
-    if candidate.drifts:
+    if candidate.has_trend:
         own[-1] = imbalance
     added = fit.weights - own
     offset = np.mean(record.output - own @ fit.terms)
-    wander = candidate.wander.estimate(record.output - fit.weights @ fit.terms)
+    drift = candidate.drift.estimate(record.output - fit.weights @ fit.terms)
     terms = candidate.terms(record, time)
-    disturbance = added @ terms + np.interp(time, record.time, wander)
-    return own @ terms + offset, disturbance - np.mean(added @ fit.terms + wander)
+    disturbance = added @ terms + np.interp(time, record.time, drift)
+    return own @ terms + offset, disturbance - np.mean(added @ fit.terms + drift)
 
 
 def _describe_disturbance(fit: Fit, imbalance: float) -> Iterator[str]:
     record, candidate = fit.record, fit.candidate
     times = sorted(load.time * record.length for load in candidate.loads)
     parts = [f"a load at {format_duration(float(f'{time:.3g}'))}" for time in times]
-    if candidate.wander.order:
-        parts.append("a slow wander")
-    elif candidate.drifts and not imbalance:
-        parts.append("a drift")
+    if candidate.drift.order:
+        parts.append("a random drift")
+    elif candidate.has_trend and not imbalance:
+        parts.append("a steady drift")
     if parts:
         size = np.ptp(_split(fit, record.time, imbalance)[1]) * record.output_scale
         yield (
@@ -184,7 +184,7 @@ def _describe_disturbance(fit: Fit, imbalance: float) -> Iterator[str]:
 
 
 def _remarks(fit: Fit, names: Sequence[str]) -> Iterator[str]:
-    """Warnings that leave the plant's model in good standing."""
+    """Warnings that do not lower the verdict."""
     flaw, scale = fit.candidate.flaw, fit.record.inputs[0].scale
     if flaw and flaw.name == "backlash":
         yield (
@@ -199,6 +199,6 @@ def _remarks(fit: Fit, names: Sequence[str]) -> Iterator[str]:
     for index, name in enumerate(names, 1):
         if fit.weight_error(index) > 0.15 * abs(fit.weights[index]):
             yield (
-                f'The data do not pin down the effect of "{name}", so do not use its model for '
+                f'The data do not determine the effect of "{name}", so do not use its model for '
                 "feedforward. Log a time in which it moves more, and apart from the input."
             )

@@ -6,6 +6,7 @@ import numpy as np
 
 from softloop.identification.fit import Identification
 from softloop.identification.log import Log
+from softloop.identification.model_text import factored
 from softloop.plotting import literal, new_figure, save_figure
 
 
@@ -23,7 +24,7 @@ def plot_fit(log: Log, result: Identification, path: Path) -> None:
     top.plot(log.time, model, color="C0", label="model")
     if disturbance.any():
         top.plot(log.time, model + disturbance, "C1--", linewidth=1, label="with the disturbance")
-    title = f"{result.model}   fit {result.fit_percent:.1f} %, {result.trust}"
+    title = f"{factored(result.model)}   fit {result.fit_percent:.1f} %, {result.trust}"
     top.set(ylabel=literal(log.output_name), title=title)
     figure.legend(loc="outside lower center", ncols=3)
     upset.plot(log.time, disturbance, color="C1")

@@ -12,7 +12,7 @@ _LONGEST_TITLE = 150
 
 
 class Notice(NamedTuple):
-    """An alarm has come or ended."""
+    """An alarm has activated or cleared."""
 
     time: float
     path: str

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from controller.durations import format_duration
 from softloop.identification.cells import Floats
 from softloop.report.oscillations import Swing, is_shared, lasting_swings
-from softloop.report.records import LoopRecord, Recording
+from softloop.report.records import LoopRecord, RecordedLoops
 
 Rows = NDArray[np.bool_]
 
@@ -59,7 +59,9 @@ class Report:
 
 
 def assess(
-    recording: Recording, limits: tuple[float, float] | None = None, deadband: float | None = None
+    recording: RecordedLoops,
+    limits: tuple[float, float] | None = None,
+    deadband: float | None = None,
 ) -> Report:
     """`limits` are those of outputs whose record does not say when they are limited."""
     loops = [_Loop(record, recording.lasts, limits) for record in recording.loops]

@@ -8,14 +8,14 @@ from controller.signals import HIGH, LOW, UNUSED
 from softloop.history.export import chosen_range, timestamp
 from softloop.history.reader import History
 from softloop.identification.cells import Floats
-from softloop.report.records import LoopRecord, Recording, loops_among
+from softloop.report.records import LoopRecord, RecordedLoops, loops_among
 
 MAX_VALUES = 20_000_000  # 160 MB of doubles
 
 _ROLES = ("pv", "setpoint", "output", "mode", "limit")
 
 
-def read_history(history: History, since: str | None, until: str | None) -> Recording:
+def read_history(history: History, since: str | None, until: str | None) -> RecordedLoops:
     start, end = chosen_range(history, since, until)
     loops: dict[str, dict[str, str]] = {}
     for number in history.layouts_within(start, end):
@@ -47,7 +47,7 @@ def read_history(history: History, since: str | None, until: str | None) -> Reco
     lasts = np.append(np.where(np.diff(stretch), 0.0, np.maximum(np.diff(time), 0.0)), 0.0)
     columns = rows[:, 2:].T.reshape(len(loops), len(_ROLES), -1)
     records = [_record(name, *own) for name, own in zip(loops, columns, strict=True)]
-    return Recording(time - time[0], lasts, records, notes)
+    return RecordedLoops(time - time[0], lasts, records, notes)
 
 
 def _rows(history: History, paths: list[str], start: float, end: float) -> tuple[Floats, int]:

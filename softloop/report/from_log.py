@@ -12,7 +12,7 @@ from softloop.identification.columns import listed, pick
 from softloop.identification.log import Log, LogReader
 from softloop.identification.table import Column
 from softloop.identification.time_units import words
-from softloop.report.records import MAX_LOOPS, LoopRecord, Recording, held, loops_among
+from softloop.report.records import MAX_LOOPS, LoopRecord, RecordedLoops, held, loops_among
 
 _AUTO = {"auto", "automatic", "automatik", "aut", "a", "cascade", "cas", "casc", "rcas", "remote"}
 _MANUAL = {"manual", "man", "m", "hand", "iman", "rout", "lo", "oos", "off", "track"}
@@ -35,7 +35,7 @@ class LoopReader:
             self.columns = tags
             self.notes.append(note)
 
-    def read(self, since: str | None, until: str | None) -> Recording:
+    def read(self, since: str | None, until: str | None) -> RecordedLoops:
         loops = self._named() if self.loops else self._guessed()
         if len(loops) > MAX_LOOPS:
             raise BadInput(f"it has more than the limit of {MAX_LOOPS} loops")
@@ -54,7 +54,7 @@ class LoopReader:
         records = [_record(name, own) for name, own in signals.items()]
         lasts = self._lasts(time)
         notes = [*self.notes, *self.reader.notes, *self.reader.warnings]
-        return Recording(time - time[0], lasts, records, list(dict.fromkeys(notes)))
+        return RecordedLoops(time - time[0], lasts, records, list(dict.fromkeys(notes)))
 
     def _guessed(self) -> dict[str, dict[str, Column]]:
         names = [column.name for column in self.columns]
@@ -118,7 +118,7 @@ class LoopReader:
         return codes if (codes >= 0).any() else None
 
     def _pv(self, time: Floats, values: Floats) -> Floats:
-        """A historian's reading stands until its next; a table's, about as long as is usual."""
+        """A historian's reading is held until its next; a table's, about as long as is usual."""
         read = np.isfinite(values)
         if self.by_tag or read.sum() < 2:
             return held(values)

@@ -21,7 +21,7 @@ _CYCLES = range(6, 14)
 _STANDS_OUT = 0.85  # its share of the power from a third of its frequency to three times it
 _KEEPS_SIZE = 0.5  # from any quarter of the window to a later one
 _LASTING_SHARE, _LASTING_CYCLES = 0.2, 30
-_WANDERING = 1.2  # the periods of one oscillation, from window to window
+_PERIOD_SPREAD = 1.2  # the periods of one oscillation, from window to window
 _BATCH = 2000
 
 
@@ -49,7 +49,7 @@ def lasting_swings(lasts: Floats, values: Floats, smallest: float) -> list[Swing
         total = np.append(0.0, np.cumsum((end - start)[order]))
         low, high = (np.searchsorted(period[order], period * f) for f in (1 / 1.1, 1.1))
         own = np.abs(np.log(period / period[np.argmax(total[high] - total[low])])) < np.log(
-            _WANDERING
+            _PERIOD_SPREAD
         )
         begun, ended = (np.searchsorted(np.sort(t[own]), time, "right") for t in (start, end))
         swing = Swing(

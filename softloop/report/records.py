@@ -35,9 +35,9 @@ class LoopRecord:
 
 
 @dataclass(frozen=True)
-class Recording:
+class RecordedLoops:
     time: Floats  # in seconds from the first row
-    lasts: Floats  # how long each row stands: 0 before a gap
+    lasts: Floats  # how long each row is held: 0 before a gap
     loops: list[LoopRecord]
     notes: list[str] = field(default_factory=list)
 

@@ -16,7 +16,7 @@ from softloop.tuning.arguments import Duration, Model, as_plant, positive, secon
 from softloop.tuning.bisection import least
 from softloop.tuning.cascade_design import CascadeDesign
 from softloop.tuning.cascade_experiment import Mismatch, inner_loop
-from softloop.tuning.cascade_search import Progress, Search
+from softloop.tuning.cascade_search import CascadeSearch, Progress
 from softloop.tuning.design import Block, pid_block
 
 MAX_FAMILY = 400
@@ -101,7 +101,7 @@ def tune_cascade(
 
         def least_cost(candidate: CascadeDesign) -> float:
             trial = candidate.experiment(sizes, most_gain, rough=True)
-            rough = Search(
+            rough = CascadeSearch(
                 trial, family, candidate.inner_pi, candidate.outer_pi, baseline, tv_weight
             )
             return rough.rough_least_cost(candidate.seen.dead_time)
@@ -111,7 +111,9 @@ def tune_cascade(
     experiment = design.experiment(sizes, most_gain)
     if not search_both:
         baseline = design.baseline(experiment)
-    search = Search(experiment, family, design.inner_pi, design.outer_pi, baseline, tv_weight)
+    search = CascadeSearch(
+        experiment, family, design.inner_pi, design.outer_pi, baseline, tv_weight
+    )
     reference = design.plain_tau_c1(experiment)
     tau_c1, limit, longest = search.stable_minimum(reference, progress)
 
@@ -151,7 +153,7 @@ def _inner_delays(
         if not low.dead_time:
             notes.append(
                 "The inner model has no dead time to limit its speed, so its gain may be more "
-                "than a real plant bears. Give the model its dead time, or set --inner-delays."
+                "than a real plant allows. Give the model its dead time, or set --inner-delays."
             )
         return scaled
     if usual[1] <= scaled[1] or not _unstable_inner(design, _family([1], gains, [0], usual)):
@@ -163,7 +165,7 @@ def _inner_delays(
             "lengthen --inner-tau-c"
         )
     notes.append(
-        f"The inner loop cannot bear the default family's delay of {usual[1]:g} s, half its lag, "
+        f"The inner loop is unstable at the default delay of {usual[1]:g} s, half its lag, "
         f"so the longest is {scaled[1]:g} s instead. Set it with --inner-delays."
     )
     return scaled

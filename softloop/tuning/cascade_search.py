@@ -18,7 +18,7 @@ _REFINING_ROUNDS = 5
 _POINTS_PER_ROUND = 4
 
 
-class Search:
+class CascadeSearch:
     """J(tau_c1) = mean(IAE/IAE0 + weight * TV/TV0) over a family, and its stable minimum."""
 
     def __init__(

@@ -13,7 +13,7 @@ from softloop.tuning.arguments import Duration, Model, as_plant, rule_named, sec
 from softloop.tuning.comparison import Comparison, Contender
 from softloop.tuning.design import Block, Problem, block_settings
 from softloop.tuning.report import html_report
-from softloop.tuning.trial import Response, Trial
+from softloop.tuning.trial import Response, StepTest
 from softloop.tuning.tune import P_RULES, RULES, tune
 
 CONTROLLERS = (*RULES, *P_RULES, "mpc")
@@ -47,9 +47,9 @@ def compare(
         raise BadInput("an error of gain or lag is a share above -1, as in 0.2 or 20%")
     if not 0 <= noise < math.inf:
         raise BadInput("the noise cannot be negative")
-    pace = _pace(plant)
-    late = (plant.delay or pace) / 4 if delay_error is None else seconds(delay_error, "a delay")
-    trial = _trial(plant, pace, setpoint_step, load_step, limits, sample_time, duration)
+    scale = _time_scale(plant)
+    late = (plant.delay or scale) / 4 if delay_error is None else seconds(delay_error, "a delay")
+    trial = _trial(plant, scale, setpoint_step, load_step, limits, sample_time, duration)
     cases = {
         "nominal": trial,
         "gain_error": replace(trial, plant=plant * (1 + gain_error)),
@@ -97,7 +97,7 @@ def _with_lags(plant: TransferFunction, factor: float) -> TransferFunction:
     return TransferFunction(plant.numerator, bottom, plant.delay)
 
 
-def _pace(plant: TransferFunction) -> float:
+def _time_scale(plant: TransferFunction) -> float:
     """The time that limits control: the effective dead time, else a share of the fastest lag."""
     problem = Problem(plant)
     order = min(max(len(problem.unstable_poles) + plant.integrators, 1), 2)
@@ -107,22 +107,22 @@ def _pace(plant: TransferFunction) -> float:
 
 def _trial(
     plant: TransferFunction,
-    pace: float,
+    scale: float,
     setpoint: float,
     load: float | None,
     limits: tuple[float, float] | None,
     sample_time: Duration | None,
     duration: Duration | None,
-) -> Trial:
+) -> StepTest:
     if not 0 < abs(setpoint) < 1e12 or not abs(load or 0) < 1e12:
         raise BadInput("the setpoint step cannot be 0, and both steps must be below 1e12")
     if limits and not (limits[0] <= 0 <= limits[1] and limits[0] < limits[1]):
         raise BadInput("the limits are changes from rest, so they must rise and include 0")
     lag = Problem(plant).first_order.lag if plant.is_stable else math.inf
-    length = float(f"{40 * pace + 8 * min(lag, 10 * pace):.2g}")
+    length = float(f"{40 * scale + 8 * min(lag, 10 * scale):.2g}")
     if duration is not None:
         length = seconds(duration, "the duration")
-    period = min(max(float(f"{min(length / _USUAL_SCANS, pace / 5):.1g}"), 1e-4), 3600.0)
+    period = min(max(float(f"{min(length / _USUAL_SCANS, scale / 5):.1g}"), 1e-4), 3600.0)
     if sample_time is not None:
         period = seconds(sample_time, "the sample time")
         length = max(length, 100 * period) if duration is None else length
@@ -133,12 +133,12 @@ def _trial(
         )
     if load is None:
         # Left alone, this load would undo about half of the setpoint step.
-        load = float(f"{-setpoint / (2 * plant.gain * (4 * pace) ** plant.integrators):.2g}")
-    return Trial(plant, period, length, setpoint, load, limits)
+        load = float(f"{-setpoint / (2 * plant.gain * (4 * scale) ** plant.integrators):.2g}")
+    return StepTest(plant, period, length, setpoint, load, limits)
 
 
 def _contend(
-    name: str, cases: dict[str, Trial], delay_error: float
+    name: str, cases: dict[str, StepTest], delay_error: float
 ) -> tuple[Contender, dict[str, Response]]:
     nominal = cases["nominal"]
     block: Block = {"type": "mpc", "model": str(nominal.plant)}

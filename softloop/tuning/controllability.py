@@ -57,17 +57,17 @@ def controllability(
     """Skogestad's checks, on models scaled so that each limit is 1."""
     error = positive(max_error, "the allowed error")
     plant = as_model(model) * (positive(max_input, "the input's range") / error)
-    upset = as_model(disturbance) * (positive(max_disturbance, "the largest disturbance") / error)
+    load = as_model(disturbance) * (positive(max_disturbance, "the largest disturbance") / error)
     dead_time = half_rule(plant).dead_time
-    corners = np.abs([*plant.poles, *plant.zeros, *upset.poles, *upset.zeros, upset.gain])
+    corners = np.abs([*plant.poles, *plant.zeros, *load.poles, *load.zeros, load.gain])
     corners = np.append(corners[corners > 0], 1.0)
     sweep = 1j * np.geomspace(corners.min() / 1e6, corners.max() * 1e6, 6000)
 
     def excess(s: Complexes) -> Floats:
-        return np.abs(upset(s)) - 1
+        return np.abs(load(s)) - 1
 
     def shortfall(s: Complexes) -> Floats:
-        return np.abs(upset(s)) - np.abs(plant(s))
+        return np.abs(load(s)) - np.abs(plant(s))
 
     needed = excess(sweep) > 0
     bandwidth = math.inf if needed[-1] else 0.0
@@ -80,13 +80,13 @@ def controllability(
     response_time = 1 / bandwidth if bandwidth else math.inf
     return Controllability(
         feedback=dead_time < response_time,
-        feedforward=dead_time <= upset.delay + response_time,
+        feedforward=dead_time <= load.delay + response_time,
         input_suffices=saturation is None,
         scaled_gain=plant.gain,
-        scaled_disturbance_gain=upset.gain,
+        scaled_disturbance_gain=load.gain,
         disturbance_bandwidth=bandwidth,
         effective_dead_time=dead_time,
-        feedforward_dead_time_limit=upset.delay + response_time,
+        feedforward_dead_time_limit=load.delay + response_time,
         saturation_frequency=saturation,
     )
 

@@ -37,7 +37,7 @@ def contour(slowest: float, delay: float, sample_time: float) -> Complexes:
     return shift + 1j * frequency
 
 
-class Graph:
+class SignalFlowGraph:
     """Signals that are each a sum of others, through responses along a `contour`."""
 
     def __init__(self, s: Complexes) -> None:

@@ -12,7 +12,7 @@ from controller.errors import BadInput
 from controller.linear_system import Matrix
 from softloop.stability.margins import Margins
 from softloop.stability.quasipolynomial import Complexes
-from softloop.tuning.coupled import Graph, Sensitivity, contour
+from softloop.tuning.coupled import Sensitivity, SignalFlowGraph, contour
 from softloop.tuning.network import Equation, Network, signals_in_loop, through
 
 MAX_SIGNALS = 150
@@ -45,7 +45,7 @@ class Predictive:
         form, basis = schur(moved - self.observers @ (model.c @ moved), output="complex")
         return form, basis
 
-    def add_to(self, graph: Graph) -> None:
+    def add_to(self, graph: SignalFlowGraph) -> None:
         from scipy.linalg import solve_triangular
 
         (form, basis), sample = self._triangular, self.model.sample
@@ -109,13 +109,13 @@ class Coupling:
                     continue  # each of its loops says why
                 yield " + ".join(group), self._sensitivity(graph, list(group.values()))
 
-    def _sensitivity(self, graph: Graph, measurements: list[str]) -> Sensitivity:
+    def _sensitivity(self, graph: SignalFlowGraph, measurements: list[str]) -> Sensitivity:
         names = list(dict.fromkeys(measurements))
         ranges = [getattr(self.config.inputs.get(name), "range", None) for name in names]
         spans = [pair[1] - pair[0] for pair in ranges if pair]
         return graph.sensitivity(names, spans if len(spans) == len(names) else ())
 
-    def _graph(self, equations: Mapping[str, Equation], needed: Sequence[str]) -> Graph:
+    def _graph(self, equations: Mapping[str, Equation], needed: Sequence[str]) -> SignalFlowGraph:
         loops = [signals_in_loop(name, equations) if name in equations else [] for name in needed]
         signals = list(dict.fromkeys(signal for loop in loops for signal in loop))
         if not all(loops) or len(signals) > MAX_SIGNALS:
@@ -131,7 +131,7 @@ class Coupling:
         delay = sum(sorted(delays)[-len(needed) :])
         sample = max([self.config.period, *(block.model.sample for block in blocks)])
         slowest = max([delay, 10 * sample, *(1 / np.abs(poles[poles != 0]))])
-        graph = Graph(contour(slowest, delay, sample))
+        graph = SignalFlowGraph(contour(slowest, delay, sample))
         graph.add_poles(poles)
         for name, own in owns.items():
             for source, factor in linear[name].sources.items():

@@ -19,7 +19,7 @@ from softloop.stability.open_loop import OpenLoop
 
 if TYPE_CHECKING:
     from softloop.tuning.cascade_experiment import Mismatch
-    from softloop.tuning.cascade_search import Search
+    from softloop.tuning.cascade_search import CascadeSearch
 
 MAX_PLOTTED_LOOPS = 30
 
@@ -41,7 +41,11 @@ def plot_loops(loops: Mapping[str, tuple[OpenLoop, Margins]], path: str | os.Pat
 
 
 def plot_cascade(
-    search: Search, tau_c1: float, limit: float, worst: Mismatch, path: str | os.PathLike[str]
+    search: CascadeSearch,
+    tau_c1: float,
+    limit: float,
+    worst: Mismatch,
+    path: str | os.PathLike[str],
 ) -> None:
     figure = new_figure(9, 8)
     cost, response = figure.subplots(2, 1)

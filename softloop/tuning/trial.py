@@ -65,7 +65,7 @@ class Response:
 
 
 @dataclass(frozen=True)
-class Trial:
+class StepTest:
     plant: TransferFunction
     period: float
     duration: float

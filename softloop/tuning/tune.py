@@ -118,7 +118,7 @@ def _warnings(margins: Margins, ms: float | None, delay_error: float | None) -> 
     if delay_error and not margins.tolerates(delay_error):
         least = min(margins.delay_margin, margins.lower_delay_margin)
         warnings.append(
-            f"A delay error of {delay_error:g} s makes the loop unstable: it bears {least:.3g} s."
+            f"A delay error of {delay_error:g} s destabilises the loop: it allows {least:.3g} s."
         )
     return warnings
 
@@ -136,7 +136,7 @@ def _free_time(rule: _Adjustable, problem: Problem, notes: list[str]) -> float:
     times = [1 / abs(root) for root in (*plant.poles, *plant.zeros) if root]
     scale = plant.delay + problem.sample_time / 2 or min(times, default=0.0)
     if not scale:
-        raise BadInput("the model has no dead time or lag to set the pace: give --tau-c")
+        raise BadInput("the model has no dead time or lag to set the speed: give --tau-c")
     if rule.default is None or problem.ms is not None:
         candidates = np.geomspace(scale / 30, max(300 * scale, 3 * max(times, default=0)), 36)
         found = _shortest(rule, problem, candidates.tolist(), problem.ms or DEFAULT_MS, notes)
@@ -161,7 +161,7 @@ def _free_time(rule: _Adjustable, problem: Problem, notes: list[str]) -> float:
 def _shortest(
     rule: _Adjustable, problem: Problem, candidates: list[float], target: float, notes: list[str]
 ) -> float:
-    """The shortest time constant that meets the Ms target and bears the delay error."""
+    """The shortest time constant that meets the Ms target and tolerates the delay error."""
     refusals: list[BadInput] = []
     # With a little to spare, or the loop would ring for ever at exactly that error.
     delay_error = 1.05 * (problem.delay_error or 0.0)

@@ -12,7 +12,7 @@ from controller.transfer_function import TransferFunction
 from softloop.tuning.arguments import Duration, Model, as_model, rule_named, seconds
 from softloop.tuning.bisection import least
 from softloop.tuning.controllability import relative_gains
-from softloop.tuning.coupled import Graph, Sensitivity, contour
+from softloop.tuning.coupled import Sensitivity, SignalFlowGraph, contour
 from softloop.tuning.design import Block, rounded
 from softloop.tuning.tune import tune
 
@@ -77,14 +77,14 @@ class _Loops:
     def __init__(self, plant: list[list[TransferFunction]], sample: float, decouple: bool) -> None:
         self.plant, self.sample = plant, sample
         self.own = [half_rule(row[index]) for index, row in enumerate(plant)]
-        self.paces = [(low.dead_time or low.lag / 10) + sample / 2 for low in self.own]
-        if not all(self.paces):
+        self.scales = [(low.dead_time or low.lag / 10) + sample / 2 for low in self.own]
+        if not all(self.scales):
             raise BadInput("a paired model has no dead time or lag: give --sample-time")
         self.measurements = [f"y{index}" for index in range(len(plant))]
-        self.period = sample or min(self.paces) / 50
+        self.period = sample or min(self.scales) / 50
         models = [model for row in plant for model in row]
         delay = sum(max(model.delay for model in row) for row in plant)
-        slowest = max([*self.paces, *(1 / abs(p) for m in models for p in m.poles if p)])
+        slowest = max([*self.scales, *(1 / abs(p) for m in models for p in m.poles if p)])
         self.s = contour(100 * slowest, delay, self.period)
         self.responses = [[model(self.s) for model in row] for row in plant]
         self.poles = np.concatenate([model.poles for model in models])
@@ -97,7 +97,9 @@ class _Loops:
 
     def simc(self, factor: float) -> Gains:
         slowed = [half_rule(self._sampled(index)) for index in range(len(self.plant))]
-        return [simc_pi(low, factor * pace) for low, pace in zip(slowed, self.paces, strict=True)]
+        return [
+            simc_pi(low, factor * scale) for low, scale in zip(slowed, self.scales, strict=True)
+        ]
 
     def ziegler_nichols(self) -> Callable[[float], Gains]:
         blocks = [
@@ -110,8 +112,8 @@ class _Loops:
         model = self.plant[index][index]
         return model.with_delay(model.delay + self.sample / 2)
 
-    def graph(self, gains: Gains) -> Graph:
-        graph, s = Graph(self.s), self.s
+    def graph(self, gains: Gains) -> SignalFlowGraph:
+        graph, s = SignalFlowGraph(self.s), self.s
         graph.add_poles(self.poles)
         for i, (kc, ti) in enumerate(gains):
             graph.link(f"u{i}", f"y{i}", -kc * (1 + 1 / (ti * s)) * np.exp(-s * self.sample / 2))

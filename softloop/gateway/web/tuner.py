@@ -105,7 +105,7 @@ class TunerRoutes:
         if not config.history.enabled:
             raise Refused("state", "a range needs the history, which the file turns off")
         driven = {wire.consumer for wire in config.graph.reports.get(loop, ())}
-        recording = design.Recording(
+        recording = design.LoopHistory(
             self._services.folder.history,
             self._hub.emulated,
             loop,

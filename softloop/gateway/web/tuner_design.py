@@ -27,9 +27,9 @@ from softloop.history.reader import History
 from softloop.identification.fit import Identification
 from softloop.identification.table import MIN_ROWS
 from softloop.stability.control_law import loop_margins
-from softloop.tuning.trial import Trial
+from softloop.tuning.trial import StepTest
 
-__all__ = ["Offer", "Recording", "Study", "offer", "study_of_range", "writes_between"]
+__all__ = ["LoopHistory", "Offer", "Study", "offer", "study_of_range", "writes_between"]
 
 MOST_SCANS = 500_000
 _SHOWN_POINTS = 600
@@ -38,7 +38,7 @@ _PREDICTED_DELAYS = 40  # the same for every design, so that the slider moves on
 
 
 @dataclass(frozen=True)
-class Recording:
+class LoopHistory:
     """Where a loop's past is. `inner_loops` take their setpoint from it."""
 
     path: Path
@@ -65,7 +65,7 @@ class Offer:
 
 
 def study_of_range(
-    recording: Recording, start: float, end: float, settings: PidSettings, config: Config
+    recording: LoopHistory, start: float, end: float, settings: PidSettings, config: Config
 ) -> Study:
     loop, period = recording.loop, config.period
     modes = [f"{name}.mode" for name in recording.inner_loops]
@@ -142,7 +142,7 @@ def _prediction(study: Study, settings: PidSettings) -> dict[str, Any]:
     period = max(study.period, duration / _PREDICTED_SCANS)
     block = {"type": "pid", **law_keys(settings)}
     for name, setpoint, load in (("setpoint", 1.0, 0.0), ("load", 0.0, 1.0)):
-        response = Trial(plant, period, 2 * duration, setpoint, load, None).run(block)
+        response = StepTest(plant, period, 2 * duration, setpoint, load, None).run(block)
         count = len(response.time) // 2
         rows = slice(0, count - 1) if setpoint else slice(count - 1, 2 * count - 2)
         pv, output = response.pv[rows], response.output[rows]
@@ -158,7 +158,7 @@ def _prediction(study: Study, settings: PidSettings) -> dict[str, Any]:
 
 
 def _recorded(
-    recording: Recording, paths: Sequence[str], start: float, end: float, period: float
+    recording: LoopHistory, paths: Sequence[str], start: float, end: float, period: float
 ) -> tuple[NDArray[np.float64], dict[str, NDArray[np.float64]]]:
     times, rows, count = [], [], 0
     with History(recording.path, recording.emulated) as history:

@@ -1,1 +1,1 @@
-"""From checked samples to rival models, the choice among them, and the verdict."""
+"""From samples to a model and a verdict. The equations are in docs/fitting.md."""

@@ -1,4 +1,4 @@
-"""One explanation of a test: a path from each input, a start, and what else moved the output."""
+"""One explanation of a test, as a sum of terms. See docs/fitting.md#the-regression."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from softloop.identification.cells import Floats
+from softloop.identification.fitting.drift import Drift
 from softloop.identification.fitting.flaws import Flaw
 from softloop.identification.fitting.kinds import Kind, Response
 from softloop.identification.fitting.record import Record
-from softloop.identification.fitting.wander import Wander
 
 LONGEST_LAG = 100.0
 
@@ -43,9 +43,9 @@ class Candidate:
     """In the record's units. The paths are in the order of its inputs."""
 
     paths: tuple[Path, ...]
-    wander: Wander
+    drift: Drift
     at_rest: bool = True
-    drifts: bool = False
+    has_trend: bool = False
     loads: tuple[Load, ...] = ()
     flaw: Flaw | None = None
 
@@ -62,7 +62,7 @@ class Candidate:
         return Response(path.kind, path.shape, moves.changes, levels)
 
     def terms(self, record: Record, time: Floats) -> Floats:
-        """The signals that add up to the output: paths, loads, start, offset and drift."""
+        """The signals that add up to the output: paths, loads, start, offset and trend."""
         responses = [self.response(record, index) for index in range(len(self.paths))]
         rows = [r(time - path.dead_time) for r, path in zip(responses, self.paths, strict=True)]
         plant = responses[0]
@@ -72,7 +72,7 @@ class Candidate:
             # Inputs from before the log are still on their way through the dead time.
             edges = np.linspace(0, self.plant.dead_time, _EARLIER_LEVELS + 1)
             rows += list(np.diff(plant.to_step(time - edges[:, None]), axis=0))
-        return np.array([*rows, np.ones(len(time)), *([time] if self.drifts else [])])
+        return np.array([*rows, np.ones(len(time)), *([time] if self.has_trend else [])])
 
     def parameters(self, record: Record) -> Floats:
         """A row for each that enters nonlinearly: value, least, most, and a telling change."""
@@ -107,7 +107,7 @@ class Candidate:
         )
         if flaw and flaw.bounds:
             flaw = Flaw(flaw.name, tuple(values))
-        return Candidate(paths, self.wander, self.at_rest, self.drifts, loads, flaw)
+        return Candidate(paths, self.drift, self.at_rest, self.has_trend, loads, flaw)
 
 
 def longest_delay(record: Record, first_move: float, at_rest: bool) -> float:

@@ -1,4 +1,4 @@
-"""Picks the model to hand out from among those that the data allow."""
+"""Picks one of the models that the data allow. See docs/fitting.md#the-choice."""
 
 import math
 from collections.abc import Sequence
@@ -9,19 +9,19 @@ from softloop.identification.fitting.kinds import Kind
 from softloop.identification.fitting.least_squares import Fit
 from softloop.identification.fitting.models import (
     SOUND_SHARE,
-    Yardstick,
+    ReferencePI,
     acts_as_integrator,
     gain_spread,
     model_of,
     neighbours,
 )
-from softloop.identification.fitting.odds import LAGGED, PURE, RAMPS, Odds
-from softloop.identification.fitting.search import PRICE, Search
+from softloop.identification.fitting.posterior import LAGGED, PURE, RAMPS, Posterior
+from softloop.identification.fitting.search import PENALTY, Search
 
-_LIKELY = PRICE / 2
-_SAME_MODEL = 0.15  # the relative difference within which a plain fit stands
-_MOST_RISK = 0.04  # of an unsound PI, for a model in good standing
-_TRIFLE = 0.01  # of that risk, which is not worth leaving the likeliest model for
+_LIKELY = PENALTY / 2
+_SAME_MODEL = 0.15  # the relative difference within which a plain fit is kept
+_MOST_RISK = 0.04  # of an unsound PI, for a good verdict
+_NEGLIGIBLE = 0.01  # of that risk, which is not worth leaving the likeliest model for
 _MOST_STEPS = 50
 
 
@@ -31,16 +31,16 @@ class Choice:
     def __init__(self, search: Search, kinds: Sequence[Kind]) -> None:
         self.search, self._kinds = search, kinds
         best = search.best
-        # The form of a wander is itself a guess, which the standard errors do not know.
-        self._sigmas = 3.0 if best.candidate.wander.order else 2.5
-        self._rivals = sorted(
+        # The form of a drift is itself a guess, which the standard errors do not know.
+        self._sigmas = 3.0 if best.candidate.drift.order else 2.5
+        self._alternatives = sorted(
             (f for f in search.fits if self._behind(f) < _LIKELY), key=search.score
         )
-        self._near = [(fit, self._behind(fit)) for fit in self._rivals] + self._around(1.0)
+        self._near = [(fit, self._behind(fit)) for fit in self._alternatives] + self._around(1.0)
         model, spread = model_of(best), min(self._sigmas * gain_spread(best), 0.9)
         self.likely = [model_of(fit) for fit, _ in self._near]
         self.likely += [model * (1 + spread), model * (1 - spread)]
-        limit = search.misfit(best) + PRICE + 2
+        limit = search.misfit(best) + PENALTY + 2
         self.allowed = [
             *self.likely,
             *(model_of(f) for f in search.fits if search.misfit(f) < limit),
@@ -50,30 +50,30 @@ class Choice:
 
     @cached_property
     def fit(self) -> Fit:
-        usual, odds = self._by_rivals(), self._odds
-        if odds is None:
+        usual, posterior = self._by_candidates(), self._posterior
+        if posterior is None:
             return usual
-        safest = odds.safest(may_lag=LAGGED in self._kinds, may_be_pure=PURE in self._kinds)
-        fits = [fit for fit in (usual, odds.fit, safest) if fit.candidate.plant.kind in RAMPS]
+        safest = posterior.safest(may_lag=LAGGED in self._kinds, may_be_pure=PURE in self._kinds)
+        fits = [fit for fit in (usual, posterior.fit, safest) if fit.candidate.plant.kind in RAMPS]
         fits = [fit for fit in fits if fit.candidate.plant.kind in self._kinds]
-        least = min(map(odds.loss, fits), default=0.0)
-        return next((fit for fit in fits if odds.loss(fit) <= least + _TRIFLE), usual)
+        least = min(map(posterior.loss, fits), default=0.0)
+        return next((fit for fit in fits if posterior.loss(fit) <= least + _NEGLIGIBLE), usual)
 
     def doubt(self) -> TransferFunction | None:
         """A model that may well be the plant, and on which the chosen one's PI is not sound."""
-        fit, odds = self.fit, self._odds
-        strain, other = self.strain(fit)
-        if odds is None or fit.candidate.plant.kind not in RAMPS:
-            return other if strain > 1 else None
-        if strain > 1.1:  # the odds have weighed the near misses
+        fit, posterior = self.fit, self._posterior
+        unsoundness, other = self.unsoundness(fit)
+        if posterior is None or fit.candidate.plant.kind not in RAMPS:
+            return other if unsoundness > 1 else None
+        if unsoundness > 1.1:  # the posterior has weighed the near misses
             return other
-        # The odds only guess at the form of a disturbance, so a disturbed test must do better.
-        seen = odds.fit.candidate
-        most = _MOST_RISK / 3 if seen.wander.order or seen.loads or seen.drifts else _MOST_RISK
-        return model_of(odds.rival(fit)) if odds.risk(fit) > most else None
+        # The priors only guess at a disturbance's form, so a disturbed test must do better.
+        seen = posterior.fit.candidate
+        most = _MOST_RISK / 3 if seen.drift.order or seen.loads or seen.has_trend else _MOST_RISK
+        return model_of(posterior.counterexample(fit)) if posterior.risk(fit) > most else None
 
     @cached_property
-    def _odds(self) -> Odds | None:
+    def _posterior(self) -> Posterior | None:
         """For a step test of a plant that integrates."""
         search, best = self.search, self.search.best
         ramps = [fit for fit in search.fits if fit.candidate.plant.kind in RAMPS]
@@ -82,18 +82,18 @@ class Choice:
         if len(best.record.inputs[0].changes) > _MOST_STEPS or set(RAMPS).isdisjoint(self._kinds):
             return None
         fit = min(ramps, key=search.score)
-        # After a move or two, a wander can pass for an inverse response.
-        slack = 2 * PRICE if fit.candidate.wander.order and not fit.record.moves_often else 0.0
+        # After a move or two, a drift can pass for an inverse response.
+        slack = 2 * PENALTY if fit.candidate.drift.order and not fit.record.moves_often else 0.0
         is_near = search.score(fit) <= search.score(best) + slack
-        return Odds(fit) if is_near and fit.hides_corners else None
+        return Posterior(fit) if is_near and fit.hides_corners else None
 
-    def _by_rivals(self) -> Fit:
+    def _by_candidates(self) -> Fit:
         best = min(map(self.search.best_of, self._kinds), key=self.search.score)
-        plain = self._plain(best) if best.candidate.wander.order else None
-        if plain and (self.search.is_lone_step or self.strain(plain)[0] <= 1):
+        plain = self._plain(best) if best.candidate.drift.order else None
+        if plain and (self.search.is_lone_step or self.unsoundness(plain)[0] <= 1):
             return plain
-        aim = 0.9 if self.search.best.candidate.wander.order else 1.0
-        if self.strain(best)[0] <= aim:
+        aim = 0.9 if self.search.best.candidate.drift.order else 1.0
+        if self.unsoundness(best)[0] <= aim:
             return best
         # SIMC forgives a model that is too slow far more than one that is too quick, so one a
         # little way from the likeliest may suit all the others.
@@ -107,32 +107,34 @@ class Choice:
         ]
 
         def risk(fit: Fit) -> float:
-            yardstick = Yardstick.for_test(model_of(fit), fit.record)
-            return sum(math.exp(-behind / 3) for m, behind in others if _strain(yardstick, m) > 1)
+            reference = ReferencePI.for_test(model_of(fit), fit.record)
+            return sum(
+                math.exp(-behind / 3) for m, behind in others if _unsoundness(reference, m) > 1
+            )
 
-        strains = [(max(self.strain(fit)[0], aim), fit) for fit in [best, *near]]
-        least, fit = min(strains, key=lambda pair: pair[0])
+        ratios = [(max(self.unsoundness(fit)[0], aim), fit) for fit in [best, *near]]
+        least, fit = min(ratios, key=lambda pair: pair[0])
         return fit if least <= 1 else min([best, *near], key=risk)
 
-    def strain(self, fit: Fit) -> tuple[float, TransferFunction]:
+    def unsoundness(self, fit: Fit) -> tuple[float, TransferFunction]:
         """How near a fit's PI comes to unsound (above 1), and on which of the other models."""
-        yardstick = Yardstick.for_test(model_of(fit), fit.record)
-        strains = [(_strain(yardstick, model), model) for model in self.likely]
-        strains += [(yardstick.harshness_on(m), m) for m in self.allowed[len(self.likely) :]]
-        return max(strains, key=lambda strain: strain[0])
+        reference = ReferencePI.for_test(model_of(fit), fit.record)
+        ratios = [(_unsoundness(reference, model), model) for model in self.likely]
+        ratios += [(reference.ms_ratio_on(m), m) for m in self.allowed[len(self.likely) :]]
+        return max(ratios, key=lambda unsoundness: unsoundness[0])
 
     def _behind(self, fit: Fit) -> float:
         """How far a fit trails the best. Real plants do have second lags, so those cost less."""
         best = self.search.best
         extra = len(fit.candidate.plant.shape) - len(best.candidate.plant.shape)
-        rebate = PRICE / 4 if extra == 1 else 0.0
+        rebate = PENALTY / 4 if extra == 1 else 0.0
         return max(self.search.score(fit) - self.search.score(best) - rebate, 0.0)
 
     def _around(self, share: float) -> list[tuple[Fit, float]]:
         """Models near the best of the leading kinds, each with how far it trails the best."""
         leaders: dict[tuple[Kind, int], Fit] = {}
-        for fit in self._rivals:
-            leaders.setdefault((fit.candidate.plant.kind, fit.candidate.wander.order), fit)
+        for fit in self._alternatives:
+            leaders.setdefault((fit.candidate.plant.kind, fit.candidate.drift.order), fit)
         found = []
         for fit in list(leaders.values())[:3]:
             sigmas = share * (self._sigmas**2 - self._behind(fit) / 2) ** 0.5
@@ -142,7 +144,7 @@ class Choice:
     def _plain(self, best: Fit) -> Fit | None:
         """An output-error fit that says the same as the best.
 
-        No real plant is exactly of a kind, and what is left over looks like a wander too. A fit
+        No real plant is exactly of a kind, and what is left over looks like a drift too. A fit
         that discounts it follows the quick part of the response, and misses the final level.
         """
         search, record = self.search, self.search.record
@@ -155,9 +157,9 @@ class Choice:
             if best.candidate.plant.kind.integrates and acts_as_integrator(fit):
                 continue
             plain = model_of(fit)
-            yardstick = Yardstick.for_test(plain, record)
-            is_close = yardstick.distance(plain, model, record.length) < _SAME_MODEL
-            tunes_alike = yardstick.peak_on(model) < 1.9 and yardstick.share_of(model) > 0.65
+            reference = ReferencePI.for_test(plain, record)
+            is_close = reference.distance(plain, model, record.length) < _SAME_MODEL
+            tunes_alike = reference.peak_on(model) < 1.9 and reference.ki_ratio_on(model) > 0.65
             if fit.error < 0.08 and tunes_alike and (is_close or record.moves_often):
                 fits.append(fit)
         return _simplest(fits) if fits else None
@@ -169,6 +171,6 @@ def _simplest(fits: Sequence[Fit]) -> Fit:
     return next(fit for fit in fits if fit.error <= least + min(max(least, 0.005), 0.05))
 
 
-def _strain(yardstick: Yardstick, model: TransferFunction) -> float:
-    slackness = SOUND_SHARE / (abs(yardstick.share_of(model)) or 1e-9)
-    return max(yardstick.harshness_on(model), slackness)
+def _unsoundness(reference: ReferencePI, model: TransferFunction) -> float:
+    slackness = SOUND_SHARE / (abs(reference.ki_ratio_on(model)) or 1e-9)
+    return max(reference.ms_ratio_on(model), slackness)

@@ -1,4 +1,4 @@
-"""Ways in which an actuator or a plant departs from a straight line, as changes to its input."""
+"""Nonlinearities, as changes to the plant's input. See docs/fitting.md#nonlinearities."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

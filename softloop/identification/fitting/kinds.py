@@ -1,4 +1,4 @@
-"""The kinds of model that can be fitted, and their exact response to a held input."""
+"""The kinds of model, and their exact response. See docs/fitting.md#model-kinds."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -46,7 +46,7 @@ KINDS = {
         lambda lag, zero: ([-zero * lag, 1], [lag, 1, 0]), ((1.5,), (6.0,)), integrates=True
     ),
 }
-# A lead can mimic a drift or a load, so it does not compete with them on equal terms.
+# A lead can mimic a trend or a load, so it does not compete with them on equal terms.
 LEAD = KINDS["lead-lag"]
 USUAL_KINDS = tuple(kind for kind in KINDS.values() if kind is not LEAD)
 # Never handed out, only fitted to see that a plant runs away. A shorter lag would overflow.

@@ -1,9 +1,4 @@
-"""Prediction-error fit of one candidate.
-
-Gains, loads, offset, drift and initial state enter linearly and are solved for directly, so the
-search is only over shapes and times: first on a grid, because the error has many minima in the
-dead time, then by least squares from the best few.
-"""
+"""The prediction-error fit of one candidate. See docs/fitting.md#the-likelihood."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,9 +8,9 @@ from scipy.optimize import least_squares
 
 from softloop.identification.cells import Floats
 from softloop.identification.fitting.candidate import Candidate, Load, Path, longest_delay
+from softloop.identification.fitting.drift import Drift
 from softloop.identification.fitting.kinds import Kind
 from softloop.identification.fitting.record import Record
-from softloop.identification.fitting.wander import Wander
 
 _GRID_SAMPLES = 300
 _STARTS = 2
@@ -39,9 +34,9 @@ class Fit:
 
     @cached_property
     def residual(self) -> Floats:
-        """Noise and wander. A walk leaves offset and drift loose, so they are fitted afresh."""
+        """Noise and drift. A walk leaves offset and trend loose, so they are fitted afresh."""
         residual = self.record.output - self.weights @ self.terms
-        trend = self.terms[-1 - self.candidate.drifts :]
+        trend = self.terms[-1 - self.candidate.has_trend :]
         return np.asarray(residual - _weights(trend, residual) @ trend)
 
     @cached_property
@@ -57,17 +52,17 @@ class Fit:
     def deviance(self) -> float:
         """Twice the negative logarithm of the likelihood."""
         misfit = len(self.errors) * np.log(self.variance) + np.sum(self.errors**2) / self.variance
-        return float(misfit + self.candidate.wander.log_determinant)
+        return float(misfit + self.candidate.drift.log_determinant)
 
     @cached_property
-    def widening(self) -> float:
+    def inflation(self) -> float:
         """Samples for each independent one: 1 + 2 * the autocorrelation up to its first zero."""
         correlation = np.fft.irfft(np.abs(np.fft.rfft(self.errors, 2 * len(self.errors))) ** 2)
         end = max(int(np.argmax(correlation <= 0)), 1)
         return float(1 + 2 * correlation[1:end].sum() / (self.variance * len(self.errors)))
 
     @cached_property
-    def slopes(self) -> Floats:
+    def jacobian(self) -> Floats:
         """How the prediction errors change with each parameter, and then with each weight."""
         record, candidate = self.record, self.candidate
         point, _, _, scale = candidate.parameters(record)
@@ -78,26 +73,26 @@ class Fit:
                 for side in (1, -1)
             )
             rows.append((above - below) / (2 * nudge[index]))
-        return candidate.wander.whiten(np.vstack([*rows, self.terms]))
+        return candidate.drift.whiten(np.vstack([*rows, self.terms]))
 
     @cached_property
     def covariance(self) -> Floats:
-        """In the order of `slopes`, widened for errors that are not independent."""
-        sizes = np.linalg.norm(self.slopes, axis=1) + 1e-50
-        scaled = self.slopes / sizes[:, None]
+        """In the order of `jacobian`, widened for errors that are not independent."""
+        sizes = np.linalg.norm(self.jacobian, axis=1) + 1e-50
+        scaled = self.jacobian / sizes[:, None]
         inverse = np.linalg.inv(scaled @ scaled.T + 1e-12 * np.eye(len(sizes)))
         variance = np.sum(self.errors**2) / max(len(self.errors) - len(sizes), 1)
-        return np.asarray(inverse / np.outer(sizes, sizes) * variance * self.widening)
+        return np.asarray(inverse / np.outer(sizes, sizes) * variance * self.inflation)
 
     @cached_property
-    def upset(self) -> float:
-        """How far loads, wander and drift move the output. An integrator may drift by itself."""
+    def disturbance(self) -> float:
+        """How far loads, drift and trend move the output. An integrator may ramp by itself."""
         candidate, first = self.candidate, len(self.candidate.paths)
         loads = slice(first, first + len(candidate.loads))
-        total = candidate.wander.estimate(self.record.output - self.weights @ self.terms)
+        total = candidate.drift.estimate(self.record.output - self.weights @ self.terms)
         total += self.weights[loads] @ self.terms[loads]
-        if candidate.drifts and not (
-            candidate.plant.kind.integrates and candidate.wander.order < 2
+        if candidate.has_trend and not (
+            candidate.plant.kind.integrates and candidate.drift.order < 2
         ):
             total += self.weights[-1] * self.terms[-1]
         return float(np.ptp(total))
@@ -127,7 +122,7 @@ def solve(
     """Only the prediction errors of `rows` count."""
     if terms is None:
         terms = candidate.terms(record, record.time)
-    white = candidate.wander.whiten(np.vstack([terms, record.output]))[:, rows]
+    white = candidate.drift.whiten(np.vstack([terms, record.output]))[:, rows]
     weights = _weights(white[:-1], white[-1])
     return Fit(record, candidate, terms, weights, white[-1] - weights @ white[:-1])
 
@@ -135,7 +130,7 @@ def solve(
 def with_gain(record: Record, candidate: Candidate, gain: float) -> Fit:
     """The best fit in which the plant has this gain."""
     terms = candidate.terms(record, record.time)
-    white = candidate.wander.whiten(np.vstack([terms[1:], record.output - gain * terms[0]]))
+    white = candidate.drift.whiten(np.vstack([terms[1:], record.output - gain * terms[0]]))
     weights = _weights(white[:-1], white[-1])
     return Fit(record, candidate, terms, np.append(gain, weights), white[-1] - weights @ white[:-1])
 
@@ -173,7 +168,7 @@ def grid_starts(record: Record, candidate: Candidate, index: int, kind: Kind) ->
     count, step = len(record.time), record.step
     picks = np.unique((np.arange(_GRID_SAMPLES) * (5**0.5 - 1) / 2 % 1 * count).astype(int))
     few = record.only(picks) if count > _GRID_SAMPLES else record
-    wander = Wander(few, candidate.wander.order, candidate.wander.corner)
+    drift = Drift(few, candidate.drift.order, candidate.drift.corner)
     longest = longest_delay(record, record.inputs[index].first, candidate.at_rest)
     delays = np.unique([*np.geomspace(step / 2, longest, 25), *np.linspace(0, longest, 25)])
     lags = np.geomspace(max(step, kind.shortest_lag), 3, 10)[:, None] if kind.has_lag else [()]
@@ -184,9 +179,9 @@ def grid_starts(record: Record, candidate: Candidate, index: int, kind: Kind) ->
     ]
     left = np.empty((len(trials), len(delays)))
     for row, trial in zip(left, trials, strict=True):
-        others = wander.whiten(np.delete(trial.terms(few, few.time), index, axis=0))
+        others = drift.whiten(np.delete(trial.terms(few, few.time), index, axis=0))
         forced = trial.response(few, index)(few.time - delays[:, None])
-        row[:] = _left_over(others, wander.whiten(np.vstack([forced, few.output])))
+        row[:] = _left_over(others, drift.whiten(np.vstack([forced, few.output])))
     best = np.pad(left.min(axis=0), 1, constant_values=np.inf)
     dips = np.flatnonzero((best[1:-1] < best[:-2]) & (best[1:-1] <= best[2:]))
     starts = []
@@ -208,7 +203,7 @@ def likely_loads(fit: Fit) -> list[Load]:
         effects = np.vstack(
             [Load(0, lag).effect(plant, record.time - times[:, None]) for lag in lags]
         )
-        left = _left_over(fit.slopes, np.vstack([candidate.wander.whiten(effects), fit.errors]))
+        left = _left_over(fit.jacobian, np.vstack([candidate.drift.whiten(effects), fit.errors]))
         if np.sum(fit.errors**2) - left.min() > 6 * fit.variance:
             found.append(loads[int(left.argmin())])
     return found

@@ -1,4 +1,4 @@
-"""Fits as transfer functions in the user's units, and how far such models differ."""
+"""Fits in the user's units, and how far they differ. See docs/fitting.md#sound-gains."""
 
 import math
 from collections.abc import Iterator
@@ -67,7 +67,7 @@ def neighbours(fit: Fit, sigmas: float) -> Iterator[Fit]:
             # The covariance is only a tangent: step back until the data do allow the model.
             for share in (1.0, 0.8, 0.6, 0.4, 0.2, 0.05):
                 start = candidate.at(np.clip(point + share * move, lower, upper))
-                near, limit = solve(record, start), fit.deviance + 1.5 * sigmas**2 * fit.widening
+                near, limit = solve(record, start), fit.deviance + 1.5 * sigmas**2 * fit.inflation
                 if near.deviance > limit and share == 1 and len(point) > 1:
                     near = refine(record, start, held=index)
                 if near.deviance < limit:
@@ -77,13 +77,13 @@ def neighbours(fit: Fit, sigmas: float) -> Iterator[Fit]:
 
 def gain_spread(fit: Fit) -> float:
     """The relative standard error of the gain for a given shape."""
-    terms = fit.slopes[-len(fit.weights) :]
-    own = np.linalg.pinv(terms @ terms.T, hermitian=True)[0, 0] * fit.variance * fit.widening
+    terms = fit.jacobian[-len(fit.weights) :]
+    own = np.linalg.pinv(terms @ terms.T, hermitian=True)[0, 0] * fit.variance * fit.inflation
     return math.sqrt(abs(own)) / (abs(fit.gain) or 1.0)
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ReferencePI:
     """The SIMC PI for a model. Models differ in speed if one's PI does not suit the other."""
 
     model: TransferFunction
@@ -93,14 +93,14 @@ class Yardstick:
     least_dead_time: float
 
     @classmethod
-    def of(cls, model: TransferFunction, least_dead_time: float) -> "Yardstick":
+    def of(cls, model: TransferFunction, least_dead_time: float) -> "ReferencePI":
         low = half_rule(model)
         model = model.with_delay(model.delay + max(least_dead_time - low.dead_time, 0.0))
         low = half_rule(model)
         return cls(model, *simc_pi(low, low.dead_time), low.dead_time, least_dead_time)
 
     @classmethod
-    def for_test(cls, model: TransferFunction, record: Record) -> "Yardstick":
+    def for_test(cls, model: TransferFunction, record: Record) -> "ReferencePI":
         """No loop is tuned to a dead time below a sample, or to a sliver of the lag."""
         lag = min(half_rule(model).lag or math.inf, record.length / 4)
         return cls.of(model, max(record.step * record.length, lag / 30))
@@ -119,13 +119,13 @@ class Yardstick:
         """More than usual if SIMC comes near that on its own model."""
         return max(SOUND_MS, 1.03 * self.peak_on(self.model))
 
-    def harshness_on(self, plant: TransferFunction) -> float:
+    def ms_ratio_on(self, plant: TransferFunction) -> float:
         """Ms as a share of the highest that is sound."""
         return self.peak_on(plant) / self._highest_peak
 
-    def share_of(self, plant: TransferFunction) -> float:
+    def ki_ratio_on(self, plant: TransferFunction) -> float:
         """This integral gain over the one that the plant would be given."""
-        other = Yardstick.of(plant, self.least_dead_time)
+        other = ReferencePI.of(plant, self.least_dead_time)
         return self.kc / self.ti / (other.kc / other.ti)
 
     def distance(self, one: TransferFunction, other: TransferFunction, length: float) -> float:

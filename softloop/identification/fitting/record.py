@@ -1,4 +1,4 @@
-"""Checks and scales the samples of a test before they are fitted."""
+"""Checks and scales the samples of a test. See docs/fitting.md#scaling."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Finds the explanation of a test that the data favour, and the rivals that they still allow."""
+"""Finds the candidates that explain a test best. See docs/fitting.md#model-selection."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from softloop.identification.fitting.candidate import Candidate
+from softloop.identification.fitting.drift import Drift, drifts
 from softloop.identification.fitting.flaws import possible_flaws
 from softloop.identification.fitting.kinds import KINDS, LEAD, UNSTABLE, USUAL_KINDS, Kind
 from softloop.identification.fitting.least_squares import (
@@ -16,9 +17,8 @@ from softloop.identification.fitting.least_squares import (
     solve,
 )
 from softloop.identification.fitting.record import Record
-from softloop.identification.fitting.wander import Wander, wanders
 
-PRICE = 8.0  # the deviance that a further parameter must save
+PENALTY = 8.0  # the deviance that a further parameter must save
 
 _MOST_EVENTS = 3
 _FAR_FETCHED = 5  # in parameters
@@ -33,25 +33,25 @@ class Search:
     def __init__(self, record: Record, kinds: Sequence[Kind], start: str) -> None:
         self.record, self.kinds, self.start = record, kinds, start
         self.fits: list[Fit] = []
-        self._widening = 1.0
-        self._wanders = wanders(record)
-        self.white = self._wanders[0]
+        self._inflation = 1.0
+        self._drifts = drifts(record)
+        self.white = self._drifts[0]
         self.starts_moving = start == "moving" or (start == "auto" and _may_start_moving(record))
-        # After one move at the very start, a drift or a load is no different from a slow plant.
+        # After one move at the very start, a trend or a load is no different from a slow plant.
         self.is_lone_step = not record.moves_late and record.first_move < max(0.01, 3 * record.step)
 
         seed = self._seed()
         self._try_starts(seed, kinds)
-        if self.best.candidate.wander.order:
-            # A kind that is too simple leaves a wander too, so one that was asked for gets rivals.
+        if self.best.candidate.drift.order:
+            # A kind that is too simple leaves a drift too, so the others are tried as well.
             self._try_starts(seed, others := [kind for kind in USUAL_KINDS if kind not in kinds])
             self.kinds = [*kinds, *others]
-        self._widening = self.best.widening
+        self._inflation = self.best.inflation
         if calm := self._undisturbed():
-            self.fits, self._widening = calm, min(calm, key=lambda fit: fit.error).widening
+            self.fits, self._inflation = calm, min(calm, key=lambda fit: fit.error).inflation
         elif not self.is_lone_step:
             self._explain_the_rest()
-            self._try_other_wanders()
+            self._try_other_drifts()
         for index in range(1, len(record.inputs)):
             self._try_kinds(self.best.candidate, index, _DISTURBANCE_KINDS)
 
@@ -60,8 +60,8 @@ class Search:
         return min(self.fits, key=self.score)
 
     def score(self, fit: Fit) -> float:
-        """The misfit, with a price on each parameter and on what would be a strange test."""
-        return self.misfit(fit) + PRICE * _strangeness(fit)
+        """The misfit, with a penalty on each parameter and on what would be a strange test."""
+        return self.misfit(fit) + PENALTY * _strangeness(fit)
 
     def misfit(self, fit: Fit) -> float:
         candidate = fit.candidate
@@ -69,9 +69,9 @@ class Search:
         # The time of a load is picked from many, so it counts twice.
         count += sum(2 if load.lag is None else 3 for load in candidate.loads)
         count += len(candidate.flaw.values) + 1 if candidate.flaw else 0
-        count += candidate.plant.kind in _INVERSE  # rare, and easily mistaken for a wander
+        count += candidate.plant.kind in _INVERSE  # rare, and easily mistaken for a drift
         count += 0 if fit.shows_sign else _FAR_FETCHED
-        return fit.deviance / self._widening + PRICE * (count + bool(candidate.wander.order))
+        return fit.deviance / self._inflation + PENALTY * (count + bool(candidate.drift.order))
 
     def best_of(self, kind: Kind) -> Fit:
         return min((fit for fit in self.fits if fit.candidate.plant.kind is kind), key=self.score)
@@ -91,28 +91,28 @@ class Search:
         seed = Candidate(best.candidate.paths, self._cautious(), at_rest=False)
         fits = map(self._settled, grid_starts(self.record, seed, 0, UNSTABLE))
         fit = min(fits, key=self.misfit)
-        gained = (best.deviance - fit.deviance) / min(self._widening, fit.widening)
-        return fit if fit.candidate.plant.shape[0] < 2 and gained > 5 * PRICE else None
+        gained = (best.deviance - fit.deviance) / min(self._inflation, fit.inflation)
+        return fit if fit.candidate.plant.shape[0] < 2 and gained > 5 * PENALTY else None
 
     def calls_for_lead(self) -> bool:
         """Whether a lead leaves nothing but noise, where the other kinds need a disturbance."""
         best = self.best.candidate
-        is_disturbed = best.wander.order or best.loads or best.flaw
+        is_disturbed = best.drift.order or best.loads or best.flaw
         if not is_disturbed or not self.record.moves_late:
             return False
-        seed = Candidate(best.paths, self.white, best.at_rest, drifts=True)
+        seed = Candidate(best.paths, self.white, best.at_rest, has_trend=True)
         fits = [refine(self.record, start) for start in grid_starts(self.record, seed, 0, LEAD)]
         fit = min(fits, key=self.score)
-        return not _bends(fit) and self.score(fit) < self.score(self.best) - 2 * PRICE
+        return not _bends(fit) and self.score(fit) < self.score(self.best) - 2 * PENALTY
 
-    def _cautious(self) -> Wander:
-        """A wander to start from, under which neither noise nor a load misleads much."""
-        return Wander(self.record, 1, min(0.1 / self.record.step, 30.0))
+    def _cautious(self) -> Drift:
+        """A drift to start from, under which neither noise nor a load misleads much."""
+        return Drift(self.record, 1, min(0.1 / self.record.step, 30.0))
 
     def _seed(self) -> Candidate:
         """With a first guess at the path of each measured disturbance."""
         record = self.record
-        seed = Candidate((), self._cautious(), drifts=not self.is_lone_step)
+        seed = Candidate((), self._cautious(), has_trend=not self.is_lone_step)
         if len(record.inputs) > 1:
             # Twice, as the first paths are fitted while the later ones are missing.
             for index in [*range(len(record.inputs))] * 2:
@@ -139,33 +139,35 @@ class Search:
             least = min(fit.deviance for fit in fits)
             equals = [fit for fit in fits if fit.deviance < least + 2]
             chosen = min(equals, key=lambda fit: fit.candidate.paths[index].dead_time)
-            self.fits.append(self._rewandered(chosen))
-            rivals = [f for f in fits if f.gain * chosen.gain < 0 and f.deviance < least + 30]
+            self.fits.append(self._with_best_drift(chosen))
+            others = [f for f in fits if f.gain * chosen.gain < 0 and f.deviance < least + 30]
             if fits[0].deviance > least + 2 and kind in _FIRST_ORDER:
-                rivals = [fits[0], *(fit for fit in rivals if fit is not fits[0])]
-            self.fits += [self._rewandered(fit) for fit in rivals if fit.deviance > least + 2]
+                others = [fits[0], *(fit for fit in others if fit is not fits[0])]
+            self.fits += [self._with_best_drift(fit) for fit in others if fit.deviance > least + 2]
             self.fits += [
-                f for f in rivals if f.deviance <= least + 2 and not self.record.moves_late
+                f for f in others if f.deviance <= least + 2 and not self.record.moves_late
             ]
 
     def _settled(self, candidate: Candidate) -> Fit:
-        return self._rewandered(refine(self.record, candidate))
+        return self._with_best_drift(refine(self.record, candidate))
 
-    def _rewandered(self, fit: Fit) -> Fit:
-        """Choose the wander that suits the residual and refit, until the choice stands."""
+    def _with_best_drift(self, fit: Fit) -> Fit:
+        """Choose the drift that suits the residual and refit, until the choice is unchanged."""
         record = self.record
         for _ in range(3):
             now = fit.candidate
-            steady = fit.terms[: len(fit.terms) - now.drifts]
+            steady = fit.terms[: len(fit.terms) - now.has_trend]
             terms = {False: steady, True: np.vstack([steady, record.time])}
             trials = [
-                solve(record, replace(now, wander=wander, drifts=drifts), terms=terms[drifts])
-                for wander in self._wanders
-                for drifts in (False, True)
-                if (drifts or wander.order < 2) and not (drifts and self.is_lone_step)
+                solve(
+                    record, replace(now, drift=drift, has_trend=has_trend), terms=terms[has_trend]
+                )
+                for drift in self._drifts
+                for has_trend in (False, True)
+                if (has_trend or drift.order < 2) and not (has_trend and self.is_lone_step)
             ]
             chosen = min(trials, key=self.score).candidate
-            if chosen.wander is now.wander and chosen.drifts == now.drifts:
+            if chosen.drift is now.drift and chosen.has_trend == now.has_trend:
                 break
             fit = refine(record, chosen)
         return fit
@@ -174,9 +176,9 @@ class Search:
         """Plain fits of every kind, if the output is steady wherever a settling plant would be.
 
         What is left then is the shape of a plant with many lags. With few moves to tell by, a
-        wander or a load would be credited with part of the response.
+        drift or a load would be credited with part of the response.
         """
-        if self.record.moves_often or not self.best.candidate.wander.order:
+        if self.record.moves_often or not self.best.candidate.drift.order:
             return []
         fits = [self.plain(kind) for kind in self.kinds if not kind.integrates]
         fit = min(fits, key=lambda fit: fit.error)
@@ -202,7 +204,7 @@ class Search:
             for _ in range(_MOST_EVENTS):
                 trials = [t for t in map(self._settled, self._additions(fit)) if _pays(t, fit)]
                 # Errors that hung together for want of this addition were no measure of the noise.
-                self._widening = min([self._widening, *(trial.widening for trial in trials)])
+                self._inflation = min([self._inflation, *(trial.inflation for trial in trials)])
                 better = min([fit, *trials], key=self.score)
                 if better is fit:
                     break
@@ -229,20 +231,20 @@ class Search:
             others = tuple(other for other in found.loads if other is not load)
             self._try_kinds(replace(found, loads=others), 0, [kind])
 
-    def _try_other_wanders(self) -> None:
+    def _try_other_drifts(self) -> None:
         """A model should not rest on the choice between a walking level and a walking slope."""
         for fit in sorted(self.fits, key=self.score)[:2]:
-            if order := fit.candidate.wander.order:
+            if order := fit.candidate.drift.order:
                 trials = [
-                    solve(self.record, replace(fit.candidate, wander=wander, drifts=order == 1))
-                    for wander in self._wanders
-                    if wander.order == 3 - order
+                    solve(self.record, replace(fit.candidate, drift=drift, has_trend=order == 1))
+                    for drift in self._drifts
+                    if drift.order == 3 - order
                 ]
                 self.fits.append(refine(self.record, min(trials, key=self.score).candidate))
 
     def _additions(self, fit: Fit) -> Iterator[Candidate]:
         record, candidate = self.record, fit.candidate
-        if fit.error < 0.005 or not (candidate.wander.order or candidate.drifts or _bends(fit)):
+        if fit.error < 0.005 or not (candidate.drift.order or candidate.has_trend or _bends(fit)):
             return
         for load in likely_loads(fit):
             yield replace(candidate, loads=(*candidate.loads, load))
@@ -257,7 +259,7 @@ def _strangeness(fit: Fit) -> float:
     """After one or two moves, the plant could as well be credited with any later disturbance."""
     if fit.record.moves_often:
         return 0.0
-    excess = fit.upset / (0.5 * fit.effect(0) + 1e-9)
+    excess = fit.disturbance / (0.5 * fit.effect(0) + 1e-9)
     return _FAR_FETCHED * 2 * float(np.log(max(excess, 1.0))) + 10 * fit.candidate.plant.dead_time
 
 

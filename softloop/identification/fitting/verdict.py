@@ -1,4 +1,4 @@
-"""Weighs the evidence for a fitted model, and says what to do about each doubt."""
+"""Judges a fitted model, with advice for each doubt. See docs/fitting.md#the-verdict."""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -6,21 +6,22 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from controller.durations import format_duration
-from softloop.identification.fitting import evidence
+from softloop.identification.fitting import data_checks
 from softloop.identification.fitting.candidate import Candidate
 from softloop.identification.fitting.choice import Choice
 from softloop.identification.fitting.kinds import KINDS
 from softloop.identification.fitting.least_squares import refine, solve
 from softloop.identification.fitting.models import (
     SOUND_SHARE,
-    Yardstick,
+    ReferencePI,
     acts_as_integrator,
     gain_spread,
     longest_lag,
     model_of,
     uncertainty,
 )
-from softloop.identification.fitting.search import PRICE
+from softloop.identification.fitting.search import PENALTY
+from softloop.identification.model_text import factored
 
 Trust = Literal["good", "doubtful", "unusable"]
 
@@ -35,7 +36,11 @@ class Finding(NamedTuple):
     advice: str
 
 
-GOOD = Finding("good", "The data fix the model, and its rivals agree.", "Tune with this model.")
+GOOD = Finding(
+    "good",
+    "The model is well determined: the other candidates give similar gains.",
+    "Tune with this model.",
+)
 
 
 class Judge:
@@ -53,7 +58,7 @@ class Judge:
         self.end_stop = end_stop
 
     def findings(self) -> list[Finding]:
-        """The worst first. A test that cannot show the plant makes all other doubts idle."""
+        """The worst first. A test that cannot show the plant is the only finding."""
         if fatal := next(self._unusable_test(), None):
             return [fatal]
         found = [*self._sensor(), *self._disagreements(), *self._nonlinearity(), *self._limits()]
@@ -61,15 +66,15 @@ class Judge:
 
     def _unusable_test(self) -> Iterator[Finding]:
         best, record = self.search.best, self.fit.record
-        if form := evidence.lone_waveform(record):
+        if form := data_checks.lone_waveform(record):
             yield Finding(
                 "unusable",
-                "The input is one sine, and one frequency cannot fix gain, lag and dead time."
+                "The input is one sine, and one frequency cannot determine gain, lag and dead time."
                 if form == "sine"
                 else "The input is one ramp, which cannot tell gain, lag and dead time apart.",
                 "Test with steps, up and down.",
             )
-        if self.is_setpoint_flat is not False and evidence.follows_output(
+        if self.is_setpoint_flat is not False and data_checks.follows_output(
             record, bool(self.is_setpoint_flat)
         ):
             yield Finding(
@@ -79,17 +84,17 @@ class Judge:
                 "Move the setpoint, or step the output in manual.",
             )
         missed = solve(
-            record, Candidate(best.candidate.paths, self.search.white, drifts=True)
+            record, Candidate(best.candidate.paths, self.search.white, has_trend=True)
         ).error
-        if missed > 0.15 and evidence.swapped_error(record) < min(0.2, missed / 4):
+        if missed > 0.15 and data_checks.swapped_error(record) < min(0.2, missed / 4):
             yield Finding(
                 "unusable",
                 "Input and output look swapped: the output moves first, and explains the input.",
                 "Exchange --input and --output. The plant's input is the controller's output.",
             )
         if self._may_run_away() and (runaway := self.search.runaway()):
-            # A growing exponential also fits one flank of a large wander, but leaves the rest.
-            if runaway.candidate.wander.order and runaway.error > max(0.5 * best.error, 0.1):
+            # A growing exponential also fits one flank of a large drift, but leaves the rest.
+            if runaway.candidate.drift.order and runaway.error > max(0.5 * best.error, 0.1):
                 yield Finding(
                     "unusable",
                     "The output moves far by itself: a large, slow disturbance acts on it, or else "
@@ -107,7 +112,7 @@ class Judge:
     def _may_run_away(self) -> bool:
         best = self.search.best.candidate
         is_endless = best.plant.kind.integrates or longest_lag(best.plant.shape, False) > 0.3
-        return is_endless and bool(best.wander.order or best.loads or best.flaw)
+        return is_endless and bool(best.drift.order or best.loads or best.flaw)
 
     def _sensor(self) -> Iterator[Finding]:
         if self.end_stop is not None:
@@ -121,23 +126,26 @@ class Judge:
     def _disagreements(self) -> Iterator[Finding]:
         best, model = self.search.best, model_of(self.fit)
         response, noise = best.effect(0), best.variance**0.5
-        # Several moves tell a load or a drift from the response, but hardly a wander.
-        wander = float(np.ptp(best.candidate.wander.estimate(best.residual)))
-        upset = wander if best.record.moves_late else best.upset
+        # Several moves tell a load or a trend from the response, but hardly a drift.
+        drift = float(np.ptp(best.candidate.drift.estimate(best.residual)))
+        disturbance = drift if best.record.moves_late else best.disturbance
         is_lost = response < noise or gain_spread(best) > 0.2 or best.error > 0.9
-        if is_lost or response < 2.5 * noise or upset > 0.6 * response:
+        if is_lost or response < 2.5 * noise or disturbance > 0.6 * response:
             yield Finding(
-                "unusable" if is_lost or upset > 2 * response else "doubtful",
+                "unusable" if is_lost or disturbance > 2 * response else "doubtful",
                 "The model explains little of the output: noise or a disturbance moves it about "
                 "as much as the input does.",
                 "Check the columns, or repeat the test with larger steps and no disturbances.",
             )
         if opposite := [other for other in self.choice.allowed if other.gain * model.gain < 0]:
-            reason = f"The sign of the gain is open: {opposite[0]} fits as well."
-            yield Finding("unusable", reason, _STEP_AGAIN)
+            reason = "The test does not determine the sign of the gain"
+            yield Finding("unusable", f"{reason}: {factored(opposite[0])} also fits.", _STEP_AGAIN)
             return
         if (other := self.choice.doubt()) is not None:
-            reason = f"The speed is open: {other} fits about as well, and needs other gains."
+            reason = (
+                "The test does not determine the time constant and dead time: "
+                f"{factored(other)} fits about as well, and needs other gains."
+            )
             yield Finding("doubtful", reason, _STEP_AGAIN)
         yield from self._parts()
         yield from self._coincidences()
@@ -146,7 +154,7 @@ class Judge:
     def _parts(self) -> Iterator[Finding]:
         """Fit the log before and after its middle move, each by itself."""
         best, record = self.search.best, self.fit.record
-        yardstick = Yardstick.for_test(model_of(self.fit), record)
+        reference = ReferencePI.for_test(model_of(self.fit), record)
         moves = record.inputs[0]
         travel = np.cumsum(np.abs(moves.sizes))
         middle = moves.changes[np.searchsorted(travel, 0.501 * travel[-1])]
@@ -156,16 +164,16 @@ class Judge:
         for name, rows in (("before", slice(cut)), ("after", slice(cut, None))):
             part = refine(record, best.candidate, rows)
             saved = np.sum(best.errors[rows] ** 2) - np.sum(part.errors**2)
-            if saved < 4 * PRICE * part.variance * part.widening:
+            if saved < 4 * PENALTY * part.variance * part.inflation:
                 continue
             model = model_of(part)
-            is_harsh = yardstick.harshness_on(model) > 1
-            if is_harsh or yardstick.share_of(model) < SOUND_SHARE:
+            is_harsh = reference.ms_ratio_on(model) > 1
+            if is_harsh or reference.ki_ratio_on(model) < SOUND_SHARE:
                 is_opposite = part.gain * best.gain < 0
                 yield Finding(
                     "unusable" if is_opposite else "doubtful",
-                    f"Parts of the log disagree on the {'sign' if is_opposite else 'speed'}: "
-                    f"{name} {format_duration(middle * record.length)} it gives {model}.",
+                    f"Parts of the log disagree on the {'sign' if is_opposite else 'dynamics'}: "
+                    f"{name} {format_duration(middle * record.length)} it gives {factored(model)}.",
                     "Fit each part with --from and --until, or repeat the test.",
                 )
                 return
@@ -248,7 +256,7 @@ class Judge:
             )
             return
         if error > 0.15 * abs(gain):
-            reason = f"The data do not pin down the gain: {gain:.3g} ± {error:.2g}."
+            reason = f"The data do not determine the gain: {gain:.3g} ± {error:.2g}."
             yield Finding("doubtful", reason, "Test for longer, with larger steps, up and down.")
         if plant.kind.has_lag and not plant.kind.integrates:
             lag, observed = longest_lag(plant.shape, False), after_move - plant.dead_time

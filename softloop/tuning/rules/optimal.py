@@ -53,9 +53,9 @@ def optimal(problem: Problem, derivative: bool) -> Design:
             raise BadInput(f"Ms {target:g} is out of reach: the least found is {1 / distance:.3g}")
         target = 1.2 / distance
         warnings.append(f"Ms {DEFAULT_MS} is out of reach, so the target is {target:.3g}.")
-    rivals = [point, *search.best_of_each_td(starts, target)] if derivative else [point]
+    candidates = [point, *search.best_of_each_td(starts, target)] if derivative else [point]
     point = min(
-        (search.least_iae(start, target) for start in dict.fromkeys(rivals)), key=search.iae
+        (search.least_iae(start, target) for start in dict.fromkeys(candidates)), key=search.iae
     )
     details = {"ms_target": target, "load_iae": search.iae(point)}
     return Design(pid_block(*search.gains(point)), details, tuple(warnings))

@@ -12,11 +12,10 @@ from controller.errors import BadInput
 from controller.model_text import parse_model
 from softloop import identify
 from softloop.cli import main
-from softloop.identification.fitting.models import Yardstick, model_of
-from softloop.identification.fitting.odds import RAMPS, Odds
+from softloop.identification.fitting.models import ReferencePI, model_of
+from softloop.identification.fitting.posterior import RAMPS, Posterior
 from softloop.identification.fitting.record import prepare
 from softloop.identification.fitting.search import Search
-from softloop.identification.fitting.wander import Wander
 from tests.rigs import closed_loop, pid
 from tests.support import ROOT
 
@@ -120,7 +119,7 @@ def test_the_estimated_disturbance_is_the_one_that_was_added():
         (
             response("exp(-s)/(9s+1)", EARLY) + response("exp(-6s)/(9s+1)", STEPS - EARLY),
             "doubtful",
-            "speed",
+            "does not determine the time constant",
         ),
         (np.random.default_rng(2).normal(size=len(TIME)).cumsum(), "unusable", "explains little"),
     ],
@@ -176,24 +175,8 @@ def test_bad_ranges_and_disturbances_are_refused(options, message):
         identify((TIME, STEPS, STEPS + NOISE), **options)
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_the_banded_filter_agrees_with_the_full_covariance_on_uneven_samples(order):
-    time = np.cumsum(np.random.default_rng(3).uniform(0.5, 2, 60))
-    record = prepare(time, time > 9, NOISE[:60], None, {})
-    gaps = np.maximum(np.diff(record.time, prepend=0) / record.step, 0.25)
-    walk = np.tril(np.ones((60, 60)))
-    walk = (walk if order == 1 else walk * gaps @ walk) * gaps**0.5 * (9 * record.step) ** order
-    covariance, wander = np.eye(60) + walk @ walk.T, Wander(record, order, 9)
-    weighted = np.linalg.solve(covariance, record.output)
-    assert np.sum(wander.whiten(record.output[None]) ** 2) == pytest.approx(
-        record.output @ weighted
-    )
-    assert wander.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
-    np.testing.assert_allclose(wander.estimate(record.output), record.output - weighted, atol=1e-8)
-
-
 @pytest.mark.parametrize("seed", [10014, 10062, 10207])
-def test_an_integrating_plant_under_a_wander_gets_the_model_with_the_best_odds(seed):
+def test_an_integrating_plant_under_a_drift_gets_the_model_with_the_least_risk(seed):
     outcome = runpy.run_path(ROOT / "scripts" / "identify_batch.py")["run"](seed)
     assert outcome.is_sound
     assert outcome.trust != "good"
@@ -233,15 +216,15 @@ def test_a_lag_is_not_taken_for_a_second_load():
     assert batch["is_sound"](result.model, plant)
 
 
-def test_an_integrator_out_of_balance_keeps_its_fit_under_a_wander():
-    wander = 0.04 * TIME + np.sin(TIME / 55)
-    result = identify((TIME, STEPS, response("0.01exp(-6s)/s", STEPS) + wander + NOISE))
+def test_an_integrator_out_of_balance_keeps_its_fit_under_a_drift():
+    drift = 0.04 * TIME + np.sin(TIME / 55)
+    result = identify((TIME, STEPS, response("0.01exp(-6s)/s", STEPS) + drift + NOISE))
     assert result.gain == pytest.approx(0.01, rel=0.15)
     assert result.fit_percent > 80
     assert np.ptp(result.disturbance) < 3
 
 
-def test_a_wander_does_not_turn_an_integrator_into_an_endless_lag():
+def test_a_drift_does_not_turn_an_integrator_into_an_endless_lag():
     result = identify(LOGS / "level_wanders.csv")  # of 0.0167 exp(-17.3s)/s
     assert (result.kind, result.warnings) == ("integrating", ())
     assert (result.gain, result.dead_time) == pytest.approx((0.0167, 17.3), rel=0.15)
@@ -257,28 +240,31 @@ def test_a_lag_longer_than_the_test_gets_advice_that_serves_an_integrator():
     assert (result.gain, result.dead_time) == pytest.approx((-0.31, 3.46), rel=0.02)
 
 
-def test_a_large_wander_is_not_blamed_on_an_unstable_plant_alone():
+def test_a_large_drift_is_not_blamed_on_an_unstable_plant_alone():
     result = identify(LOGS / "level_swamped.csv")  # an integrator out of balance, under a sine
     assert result.trust == "unusable"
     assert "slow disturbance" in result.reason
     assert "Repeat the test" in result.advice
 
 
-def test_the_odds_judge_a_pi_as_the_yardstick_does():
+def test_the_posterior_judges_a_pi_as_its_frequency_response_does():
     step = 10.0 * (TIME >= 60)
     output = response("0.002exp(-6s)/(s(12s+1))", step) + 3 * NOISE
     record = prepare(TIME, step, output, None, {})
-    odds = Odds(Search(record, RAMPS, "auto").best)
-    assert np.quantile(odds.waits, 0.01) < 18 / 399 < np.quantile(odds.waits, 0.99)
-    yardstick = Yardstick.for_test(model_of(odds.fit), record)
-    drawn = zip(odds.gains, odds.waits, odds.lags, strict=True)
-    plants = [model_of(odds.as_fit(*plant)) for plant in drawn]
-    unsound = [yardstick.peak_on(p) > 2.1 or yardstick.share_of(p) < 0.5 for p in plants]
-    assert odds.risk(odds.fit) == pytest.approx(np.mean(unsound), abs=0.02)
-    assert odds.risk(odds.safest(may_lag=True, may_be_pure=True)) < odds.risk(odds.fit) - 0.02
+    posterior = Posterior(Search(record, RAMPS, "auto").best)
+    assert np.quantile(posterior.waits, 0.01) < 18 / 399 < np.quantile(posterior.waits, 0.99)
+    reference = ReferencePI.for_test(model_of(posterior.fit), record)
+    drawn = zip(posterior.gains, posterior.waits, posterior.lags, strict=True)
+    plants = [model_of(posterior.as_fit(*plant)) for plant in drawn]
+    unsound = [reference.peak_on(p) > 2.1 or reference.ki_ratio_on(p) < 0.5 for p in plants]
+    assert posterior.risk(posterior.fit) == pytest.approx(np.mean(unsound), abs=0.02)
+    assert (
+        posterior.risk(posterior.safest(may_lag=True, may_be_pure=True))
+        < posterior.risk(posterior.fit) - 0.02
+    )
 
 
-def test_a_share_of_the_seeded_batch():
+def test_a_ki_ratio_on_the_seeded_batch():
     run = runpy.run_path(ROOT / "scripts" / "identify_batch.py")["run"]
     outcomes = [run(seed) for seed in range(16, 36)]
     assert not any(o.has_wrong_sign or (o.trust == "good" and not o.is_sound) for o in outcomes)

@@ -12,7 +12,7 @@ from controller.transfer_function import TransferFunction
 from softloop.cli import main
 from softloop.tuning.analyze import analyze
 from softloop.tuning.design import block_settings
-from softloop.tuning.trial import Trial
+from softloop.tuning.trial import StepTest
 from softloop.tuning.tune import RULES, tune
 
 PLANT = "18.7exp(-8s)/(13.1s+1)"
@@ -30,7 +30,7 @@ SIMC_MS = 1.59049
 
 
 def load_score(plant, block, delay):
-    trial = Trial(plant, delay / 50, 50 * delay, 1e-9, 1.0, None)
+    trial = StepTest(plant, delay / 50, 50 * delay, 1e-9, 1.0, None)
     response = trial.run({"type": "pid"} | block)
     assert np.abs(response.pv[-50:]).max() < 0.01 * np.abs(response.pv).max()
     return trial.score(response, True)

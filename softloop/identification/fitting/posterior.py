@@ -1,8 +1,6 @@
-"""The odds that a PI is sound on an integrating plant, over every delay and lag that it may have.
+"""The posterior over the gain, dead time and lag of an integrating plant.
 
-A ramp shows its delay and lag only at its corners, where a wander, a load or mere noise can hide
-them, and SIMC's integral gain goes with their inverse square. One fit and its standard errors then
-say too little, so this weighs a grid of plants under many wanders and loads at once.
+It gives the probability that a PI is not sound. See docs/fitting.md#the-posterior.
 """
 
 from dataclasses import replace
@@ -26,15 +24,15 @@ _WAITS, _LAGS, _ZOOMS = 24, 14, 3
 _LOAD_TIMES = 80
 _LOAD_LAGS = (None, 0.005, 0.025, 0.08)  # through the plant, or through a lag of its own
 _LOAD_SIZE = 0.5  # in deviations of the output
-_HARSHNESS = 3.0  # how much worse a PI that rings is than one that is slack
+_RINGING_WEIGHT = 3.0  # how much worse a PI that rings is than one that is slack
 _USUAL_WAIT = 0.04  # of the test
 _UNKNOWN = 1e9  # a prior variance that leaves a weight free
 _SLOW_COSINES = 7
-_DRIFTS = ((0.0, 0.6), (0.5, 0.35), (5.0, 0.05))  # in deviations of the output, and their chances
+_TRENDS = ((0.0, 0.6), (0.5, 0.35), (5.0, 0.05))  # in deviations of the output, and their chances
 _FREQUENCIES = np.geomspace(0.1, 3, 24)  # times the dead time that the PI is tuned for
 
 
-class Odds:
+class Posterior:
     """`gains`, `waits` and `lags` are equally likely plants. A wait is dead time plus lag."""
 
     def __init__(self, fit: Fit) -> None:
@@ -76,7 +74,7 @@ class Odds:
         losses = np.array([self._loss(*offer) for offer in offers])
         return self.as_fit(*offers[int(np.argmax(losses <= losses.min() + 0.002))])
 
-    def rival(self, fit: Fit) -> Fit:
+    def counterexample(self, fit: Fit) -> Fit:
         """A typical plant among those that the fit's PI does not suit."""
         failed = np.flatnonzero(self._fails(*_plant(fit)))
         index = failed[np.argsort(self.waits[failed])[len(failed) // 2]]
@@ -87,15 +85,15 @@ class Odds:
 
     def _loss(self, gain: float, wait: float, lag: float) -> float:
         rings, is_slack = self._faults(gain, wait, lag)
-        # Under a wander the plants spread so far that caution would leave most of them slack.
-        harshness = 1.0 if self.fit.candidate.wander.order else _HARSHNESS
-        return float(np.where(rings, harshness, is_slack).mean())
+        # Under a drift the plants spread so far that caution would leave most of them slack.
+        weight = 1.0 if self.fit.candidate.drift.order else _RINGING_WEIGHT
+        return float(np.where(rings, weight, is_slack).mean())
 
     def _fails(self, gain: float, wait: float, lag: float) -> NDArray[np.bool_]:
         return np.asarray(np.any(self._faults(gain, wait, lag), axis=0))
 
     def _faults(self, gain: float, wait: float, lag: float) -> tuple[NDArray[np.bool_], ...]:
-        """On which plants the PI rings, and on which it is slack: `Yardstick` in closed form."""
+        """Where the PI oscillates, and where it is too slow: `ReferencePI` in closed form."""
         least = self._record.step
         tuned, due = max(wait - lag / 2, least), np.maximum(self.waits - self.lags / 2, least)
         ratios, speeds = self.gains / (gain or 1e-30), _FREQUENCIES[:, None]
@@ -111,11 +109,11 @@ class Odds:
         """Each row of `priors` is one guess. Variances are in units of the noise's."""
         fit, time = self.fit, self._record.time
         first, loads = len(fit.candidate.paths), len(fit.candidate.loads)
-        steady = fit.terms[1 : len(fit.terms) - fit.candidate.drifts]
+        steady = fit.terms[1 : len(fit.terms) - fit.candidate.has_trend]
         known = dct(np.vstack([steady, time, time, (time - 0.5) ** 2]), norm="ortho")
         known[-2:, :_SLOW_COSINES] = 0  # what is left is a slope at the ends, which cosines lack
-        wanders, chances = _wanders(len(time), fit.variance)
-        slopes = wanders @ np.minimum(np.arange(len(time)), 12) ** 2 * np.pi**2 / len(time)
+        drifts, chances = _drifts(len(time), fit.variance)
+        slopes = drifts @ np.minimum(np.arange(len(time)), 12) ** 2 * np.pi**2 / len(time)
         free = np.full(len(steady), _UNKNOWN)
         loaded, unloaded, own = free.copy(), free.copy(), slice(first - 1, first - 1 + loads)
         loaded[own] = 1 / (fit.variance * np.ptp(steady[own], axis=1) ** 2 + 1 / _UNKNOWN)
@@ -123,24 +121,22 @@ class Odds:
         # The time of a load was picked from many.
         cases = [(unloaded, 1.0), (loaded, 0.02**loads)][: 1 + bool(loads)]
         guesses = [
-            ([*terms, drift**2 / fit.variance, slope, slope], chance * share * part)
+            ([*terms, trend**2 / fit.variance, slope, slope], chance * share * part)
             for terms, share in cases
-            for drift, part in _DRIFTS
+            for trend, part in _TRENDS
             for slope, chance in zip(slopes, chances, strict=True)
         ]
-        repeats = len(guesses) // len(wanders)
+        repeats = len(guesses) // len(drifts)
         priors = np.array([variances for variances, _ in guesses]) + 1 / _UNKNOWN
         chances = np.array([chance for _, chance in guesses])
         self._known, self._output = known, dct(self._record.output, norm="ortho")
-        self._precision = 1 / (1 + wanders)
+        self._precision = 1 / (1 + drifts)
         products = np.einsum("mn,in,jn->mij", self._precision, known, known, optimize=True)
         products = np.tile(products, (repeats, 1, 1)) + np.eye(len(known)) / priors[:, None]
         self._inverse = np.linalg.inv(products)
-        self._cost = (
-            np.tile(np.log1p(wanders).sum(axis=1), repeats) + np.linalg.slogdet(products)[1]
-        )
+        self._cost = np.tile(np.log1p(drifts).sum(axis=1), repeats) + np.linalg.slogdet(products)[1]
         self._cost += np.log(priors).sum(axis=1) - 2 * np.log(chances)
-        self._calm = np.arange(len(_DRIFTS)) * len(wanders)  # guesses with no wander and no load
+        self._calm = np.arange(len(_TRENDS)) * len(drifts)  # guesses with no drift and no load
         self._loads = dct(_loads(fit), norm="ortho") * _LOAD_SIZE / fit.variance**0.5
 
     def _weigh(self, waits: Floats, lags: Floats) -> tuple[Floats, ...]:
@@ -205,14 +201,14 @@ def _loads(fit: Fit) -> Floats:
     return np.asarray(effects / (np.ptp(effects, axis=1, keepdims=True) + 1e-30))
 
 
-def _wanders(count: int, noise: float) -> tuple[Floats, Floats]:
+def _drifts(count: int, noise: float) -> tuple[Floats, Floats]:
     """Spectra over the cosines of a log, from rough walks to smooth swings, and their chances."""
     index = np.arange(count)
     shapes = [1 / (1 + index**2) / (1 + (index / cutoff) ** 2) for cutoff in (5, 15, 40, np.inf)]
     shapes += [1 / (1 + (index / cutoff) ** 12) for cutoff in (2.5, 4, 6, 10)]
     sizes = np.geomspace(min(0.3 * noise**0.5, 0.1), 1, 9)
     spectra = [count * size**2 / noise * shape / shape.sum() for shape in shapes for size in sizes]
-    # Whoever tests a plant makes moves that stand out from its wander.
+    # Whoever tests a plant makes moves that stand out from its drift.
     chances = np.tile(1 / (1 + (sizes / 0.25) ** 4), len(shapes))
     return np.array([0 * index, *spectra]), np.append(1.0, chances / chances.sum())
 

@@ -1,4 +1,4 @@
-"""What the samples show before any model is fitted to them."""
+"""What the samples show without a fitted model. See docs/fitting.md#the-verdict."""
 
 from dataclasses import replace
 
@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 
 from softloop.identification.cells import Floats
 from softloop.identification.fitting.candidate import Candidate
+from softloop.identification.fitting.drift import Drift
 from softloop.identification.fitting.kinds import KINDS
 from softloop.identification.fitting.least_squares import grid_starts, refine
 from softloop.identification.fitting.record import Moves, Record
-from softloop.identification.fitting.wander import Wander
 from softloop.identification.table import MIN_ROWS
 
 
@@ -69,7 +69,7 @@ def swapped_error(record: Record) -> float:
         return 1.0
     moves = Moves(record.time, output / np.abs(output).max(), 1.0)
     swapped = replace(record, inputs=(moves,), output=(levels - levels.mean()) / levels.std())
-    seed = Candidate((), Wander(swapped), drifts=True)
+    seed = Candidate((), Drift(swapped), has_trend=True)
     return min(
         refine(swapped, start).error
         for name in ("fopdt", "integrating")

@@ -1,8 +1,4 @@
-"""What no input explains, as white noise plus a random walk of the level or of the slope.
-
-Differencing such a signal leaves a banded covariance, whose Cholesky factor turns it into
-independent prediction errors. That is exact from the first sample on, and for uneven samples.
-"""
+"""White noise plus a random walk of the level or the slope. See docs/fitting.md#noise-and-drift."""
 
 import numpy as np
 from scipy.linalg import cholesky_banded
@@ -12,7 +8,7 @@ from softloop.identification.cells import Floats
 from softloop.identification.fitting.record import Record
 
 
-class Wander:
+class Drift:
     """`order` 0 is noise alone, 1 a walking level and 2 a walking slope.
 
     Below the angular frequency `corner`, the walk outweighs the noise.
@@ -59,11 +55,11 @@ class Wander:
         return np.asarray(residual - noise)
 
 
-def wanders(record: Record) -> list[Wander]:
+def drifts(record: Record) -> list[Drift]:
     """The choices, from none to a walk that is as quick as the samples."""
     fastest = 1 / record.step
     return [
-        Wander(record),
-        *(Wander(record, 1, corner) for corner in np.geomspace(6, max(fastest, 7), 6)),
-        *(Wander(record, 2, corner) for corner in np.geomspace(6, max(fastest / 3, 7), 6)),
+        Drift(record),
+        *(Drift(record, 1, corner) for corner in np.geomspace(6, max(fastest, 7), 6)),
+        *(Drift(record, 2, corner) for corner in np.geomspace(6, max(fastest / 3, 7), 6)),
     ]
