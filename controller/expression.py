@@ -214,8 +214,9 @@ def _weights(node: ast.expr) -> dict[str, float] | None:
 
 def _thresholds(tree: ast.expr) -> Iterator[tuple[str, float]]:
     for node in ast.walk(tree):
-        sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-        for left, right in pairwise(sides):
+        if not isinstance(node, ast.Compare) or isinstance(node.ops[0], ast.NotEq):
+            continue
+        for left, right in pairwise([node.left, *node.comparators]):
             gap = _weights(ast.BinOp(left, ast.Sub(), right)) or {}
             if len(names := [name for name in gap if name and gap[name]]) == 1:
                 yield names[0], -gap.get("", 0.0) / gap[names[0]]

@@ -26,6 +26,9 @@ UNSENT = 64  # with UNUSED: the device takes no writes, so nobody knows where th
 LIMIT_TEXTS = ("none", "high", "low", "held", "not in use")
 
 
+Ends = tuple[float, float] | None
+
+
 class Signal(Stateful):
     """A finite value and whether it can be trusted. A bad signal keeps its last value."""
 
@@ -41,7 +44,7 @@ class Signal(Stateful):
         self.at_stop: float | None = None  # its readback while the outputs are safe, if known
         self.unit = ""
         self.range: tuple[float, float] | None = None
-        self.is_range_derived = False  # by a block, so that no file is refused for it
+        self._derived: Callable[[], Ends] | None = None  # gives a range that blocks work out
         self.reach: tuple[float, float] | None = None  # the values that it can take
         self.bkcal: BackCalculation = _NoConsumer(self)
 
@@ -56,12 +59,12 @@ class Signal(Stateful):
         if other is not None:
             self.unit = self.unit or other.unit
             if self.range is None:
-                self.range, self.is_range_derived = other.range, other.is_range_derived
+                self.range, self._derived = other.range, other._derived
 
     def derive(self, source: Signal, function: Callable[[float], float], *bends: float) -> None:
         """Pass a measurement's range and reach through a function that is straight elsewhere."""
 
-        def mapped(ends: tuple[float, float] | None) -> tuple[float, float] | None:
+        def mapped(ends: Ends) -> Ends:
             ends = ends or ((bends[0], bends[-1]) if bends else None)
             values = (
                 [function(x) for x in (*ends, *bends) if ends[0] <= x <= ends[1]] if ends else []
@@ -71,7 +74,18 @@ class Signal(Stateful):
         if self.is_measurement:
             self.reach = mapped(source.reach)
             if self.range is None:
-                self.range, self.is_range_derived = mapped(source.range), True
+                self.range = mapped(source.range)
+                self._derived = lambda: mapped(source.present_range)
+
+    @property
+    def present_range(self) -> Ends:
+        """With the live settings of the blocks that it has passed through. It bounds a write."""
+        return self._derived() if self._derived else self.range
+
+    @property
+    def given_range(self) -> Ends:
+        """Only one that the file states can refuse a file or a retained value, or set a default."""
+        return None if self._derived else self.range
 
     def why_unreachable(self, value: float) -> str:
         low, high = self.reach or (value, value)

@@ -172,7 +172,7 @@ class Loop(Block):
                 raise Refused("state", f"{self.name} is in cascade: {source} sets its setpoint")
             if output.mode is Mode.MANUAL and self.settings.setpoint_follows:
                 raise Refused("state", f"in manual, the setpoint of {self.name} follows its pv")
-            check_within(self.path(key), float(value), self.setpoint.allowed)
+            self.setpoint.check_write(self.path(key), float(value))
             self.tune({key: value})
         else:
             super().write(key, value)
@@ -183,7 +183,7 @@ class Loop(Block):
         rest = dict(values)
         mode = self._mode_named(rest.pop("mode")) if "mode" in rest else self.output.mode
         if "setpoint" in rest:
-            check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.range)
+            check_within(self.path("setpoint"), float(rest["setpoint"]), self.pv.given_range)
         setpoint = rest.pop("setpoint", rest.pop("local_setpoint", None))
         super().tune(rest)
         if setpoint is not None:
@@ -215,7 +215,7 @@ class Loop(Block):
             "target_value",
             quality="has_setpoint" if is_wired else "",
             unit=unit,
-            range=self.pv.range,
+            range=self.pv.given_range,
             access="operator",
             retained=not is_wired,
         )

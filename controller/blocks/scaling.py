@@ -90,8 +90,8 @@ class Ratio(Block):
 
     def describe(self) -> None:
         self.out.inherit(self.out.bkcal.like)
-        if isinstance(ratio := self.settings.ratio, float):
-            self.out.derive(self.link.signal, lambda x: ratio * x + self.settings.bias)
+        if isinstance(self.settings.ratio, float):
+            self.out.derive(self.link.signal, lambda x: self.factor.value * x + self.settings.bias)
 
     def step(self, dt: float) -> None:
         self.out.good = self.link.signal.good and self.factor.good

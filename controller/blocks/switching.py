@@ -6,10 +6,11 @@ from typing import Annotated, ClassVar, Self
 from pydantic import model_validator
 
 from controller.blocks.base import Block
+from controller.blocks.loops.setpoint_stage import check_within
 from controller.declarations import BlockSettings, Doubt, LoopDescription, SignalKind
 from controller.errors import SettingsError
 from controller.keys import Key, live
-from controller.points import Point
+from controller.points import Point, Value
 from controller.references import DrivenName, DrivenSource, SignalName
 from controller.settings import (
     Duration,
@@ -134,11 +135,16 @@ class OnOff(_Relay):
         else:
             self.remote.report(FREE if self.out.good else STUCK, self.setpoint.value)
 
+    def write(self, key: str, value: Value) -> None:
+        if key == "setpoint":
+            check_within(self.path(key), float(value), self.pv.present_range)
+        super().write(key, value)
+
     def points(self) -> Iterator[Point]:
         yield from super().points()
         yield self.signal_point("pv", "pv")
         if isinstance(self.settings.setpoint, float):
-            yield self.parameter("setpoint", range=self.pv.range)
+            yield self.parameter("setpoint", range=self.pv.given_range)
 
 
 class TimeProportioningSettings(_RelaySettings):

@@ -73,6 +73,7 @@ class Predictive:
 class Coupling:
     def __init__(self, network: Network) -> None:
         self.config, self.equations = network.config, dict(network.equations)
+        self._network = network
         self.blocks: dict[str, Predictive] = {}
         if any(block.IS_PREDICTIVE for block in self.config.blocks.values()):
             for name, block in self.config.program().blocks.items():
@@ -83,6 +84,7 @@ class Coupling:
     def predictive(self, name: str) -> tuple[dict[str, Margins], Sensitivity, bool]:
         """Margins at each output, the sensitivity, and whether the file's plants gave them."""
         block, on_plants = self.blocks[name], True
+        self._check_only_measurements_return(name)
         try:
             graph = self._graph(self.equations, [*block.outputs, *block.measurements])
         except BadInput:
@@ -91,6 +93,16 @@ class Coupling:
         delay = max(model.delay for row in block.model.models for model in row if model)
         margins = dict(zip(block.outputs, graph.margins(block.outputs, delay), strict=True))
         return margins, self._sensitivity(graph, block.measurements), on_plants
+
+    def _check_only_measurements_return(self, name: str) -> None:
+        """The law is known from its measurements alone, and not from setpoints or disturbances."""
+        wires = self.config.graph.wires_to[name]
+        others = {w.source for w in wires if w.location[-1] != "pv" and "track" not in w.location}
+        equations = self.equations | self._network.held_above(name)
+        for output in self.blocks[name].outputs:
+            inside = signals_in_loop(output, equations | {output: Equation.sum_of(others)})
+            if returning := sorted(others.intersection(inside)):
+                raise BadInput(f'its output comes back through "{returning[0]}", which is no pv')
 
     def pid_groups(self) -> Iterator[tuple[str, Sensitivity]]:
         """For each set of PID loops, other than a cascade, that act on each other."""

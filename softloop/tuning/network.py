@@ -6,7 +6,7 @@ from functools import cache
 
 from controller.blocks.pid.settings import PidSettings
 from controller.errors import BadInput
-from controller.graph import reachable
+from controller.graph import path_of, reachable
 from controller.transfer_function import TransferFunction
 from softloop.config.model import Config
 from softloop.stability.control_law import as_polled, control_law
@@ -59,17 +59,11 @@ class Network:
             self.equations[signal] = Equation.sum_of([loop.pv]) if loop else self._unknown(signal)
 
     def loop(self, name: str, settings: PidSettings) -> OpenLoop:
-        """The loop opened at this block's output, with every other loop closed.
-
-        Its setpoint is held if an outer loop sets it, whose own margins cover that path.
-        """
-        graph = self.config.graph
-        above = graph.upstream(*(wire.source for wire in graph.driven_by(name))) - {name}
-        is_inner = any(graph.blocks[part].CONTROLS for part in above if part in graph.blocks)
-        own = self._pid_equation(name, settings, holds_setpoint=is_inner)
+        """The loop opened at this block's output. All others are closed, but for its outer ones."""
+        own = self._pid_equation(name, settings)
         if own.own is None:
             raise BadInput("its integral follows reset_signal, which has no linear model")
-        equations = self.equations | {name: own}
+        equations = self.equations | self.held_above(name) | {name: own}
         signals = signals_in_loop(name, equations)
         if not any(signal.startswith("plant.") for signal in signals):
             raise BadInput("no [plant] leads from its output to its pv")
@@ -91,7 +85,15 @@ class Network:
             tuple(root for signal in signals for root in equations[signal].removed),
         )
 
-    def _pid_equation(self, name: str, settings: PidSettings, holds_setpoint: bool) -> Equation:
+    def held_above(self, name: str) -> dict[str, Equation]:
+        """The controllers that set a loop's setpoint stand still: their own margins cover them."""
+        graph = self.config.graph
+        above = graph.upstream(*(wire.source for wire in graph.driven_by(name))) - {name}
+        controllers = (part for part in above & graph.blocks.keys() if graph.blocks[part].CONTROLS)
+        held = (path_of(part, key) for part in controllers for key in graph.blocks[part].produces())
+        return dict.fromkeys(held, Equation.sum_of(()))
+
+    def _pid_equation(self, name: str, settings: PidSettings) -> Equation:
         config, graph = self.config, self.config.graph
         own_output = [name, *(wire.consumer for wire in graph.reports.get(name, ()))]
         if settings.reset_signal and graph.resolve(settings.reset_signal) not in own_output:
@@ -100,7 +102,7 @@ class Network:
         # A cascade is computed within one scan, so only its last block adds the hold's delay.
         law = control_law(polled, 0.0 if name in self.outer_loops else config.period)
         terms = [(settings.pv, _ZERO - law.on_measurement), (settings.feedforward, law.denominator)]
-        terms += [] if holds_setpoint else [(settings.setpoint, law.on_setpoint)]
+        terms += [(settings.setpoint, law.on_setpoint)]
         sources: dict[str, Quasipolynomial] = {}
         for source, factor in terms:
             if isinstance(source, str):
@@ -110,7 +112,7 @@ class Network:
     def _block_equation(self, name: str) -> Equation:
         config = self.config
         if (pid := config.pids.get(name)) and not pid.schedule:
-            return self._pid_equation(name, pid, holds_setpoint=False)
+            return self._pid_equation(name, pid)
         if (models := config.blocks[name].linear_model(config.period)) is None:
             return self._unknown(name)
         own, sources = _ONE, dict[str, Quasipolynomial]()
@@ -140,7 +142,7 @@ def signals_in_loop(name: str, equations: Mapping[str, Equation]) -> list[str]:
     """Those on a path from `name` back to itself, `name` first. Empty if there is no such path."""
     upstream, consumers = [name], dict[str, list[str]]()
     for signal in upstream:
-        for source in equations[signal].sources.keys() & equations.keys():
+        for source in sorted(equations[signal].sources.keys() & equations.keys()):
             if source not in consumers and source != name:
                 upstream.append(source)
             consumers.setdefault(source, []).append(signal)

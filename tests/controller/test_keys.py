@@ -8,6 +8,7 @@ from controller.points import Refused
 from softloop.config import advice
 from softloop.config.saving import save_tuning
 from tests.rigs import NAN, Rig, block, pid
+from tests.support import ROOT
 
 NUMBERS = {
     "b.inputs.2": block("b", "min", inputs=["y", 30]),
@@ -97,6 +98,28 @@ def test_a_range_passes_through_a_conversion(table, high):
     program.apply("loop.setpoint", high)
     with pytest.raises(Refused, match=f"to {high}, not 5000"):
         program.apply("loop.setpoint", 5000)
+
+
+def test_a_derived_range_follows_live_settings_and_costs_no_file_or_retained_setpoint():
+    blocks = block("c", "ratio", input="t", ratio=2) + pid(pv="c", kc=1)
+    config = sensed(blocks, '[scenario]\nevents = [{ at = 9, set = "loop.setpoint", to = -5 }]')
+    old, new = config.program(), config.program()
+    old.apply("c.ratio", 10)
+    old.apply("loop.setpoint", 1400)
+    old.apply("c.ratio", 1)
+    adopt(new, capture(old), "stop", 1)
+    assert new.table.read("loop.setpoint") == 1400
+    with pytest.raises(Refused, match="from 0 to 150"):
+        new.apply("loop.setpoint", 200)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
+def test_check_has_no_doubt_about_the_blocks_of_a_shipped_example(path):
+    assert not [
+        line
+        for line in advice.warnings(softloop.load(path))
+        if "blocks." in line and "wind up" not in line
+    ]
 
 
 CURVE = block("c", "curve", input="t", points=[[1.5, 0], [104.5, 100]])

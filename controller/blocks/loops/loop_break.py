@@ -40,7 +40,7 @@ class LoopBreak(Stateful):
                 watched.get(stage.limit_reached(), 0) * (-1 if is_reverse else 1)
                 for stage, is_reverse in acting
             ]
-            span = pv.range[1] - pv.range[0] if pv.range else setpoint.working
+            span = ends[1] - ends[0] if (ends := pv.given_range) else setpoint.working
             band = self._settings.loop_break_band or 0.01 * abs(span)
             direction = max(ways) if setpoint.working > pv.value else min(ways)
             self._judge(direction, setpoint.working, pv.value, band, dt)

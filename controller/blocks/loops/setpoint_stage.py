@@ -27,14 +27,17 @@ class SetpointStage(Stateful):
 
     @property
     def allowed(self) -> tuple[float, float]:
-        return self.limits or self.pv.range or (-HUGE, HUGE)
+        return self.limits or self.pv.given_range or (-HUGE, HUGE)
 
     def complaint(self) -> str:
         """Of a constant in the file that is not allowed."""
         (low, high), value = self.allowed, self.local.value
-        if self.remote or low <= value <= high or (self.pv.is_range_derived and not self.limits):
+        if self.remote or low <= value <= high:
             return ""
         return f"{value:g} is outside the setpoint's range, {low:g} to {high:g}"
+
+    def check_write(self, path: str, value: float) -> None:
+        check_within(path, value, self.limits or self.pv.present_range)
 
     def set_local(self, value: float) -> None:
         self.local.value, self.is_unset = value, False

@@ -9,7 +9,7 @@ from controller.blocks.base import Block
 from controller.blocks.loops.loop_break import LoopBreak
 from controller.blocks.loops.modes import MODE_NAMES, ActualMode, Mode
 from controller.blocks.loops.output_stage import OutputStage
-from controller.blocks.loops.setpoint_stage import SetpointStage, check_within
+from controller.blocks.loops.setpoint_stage import SetpointStage
 from controller.blocks.loops.starts import Start
 from controller.blocks.mpc.design import matrix_design
 from controller.blocks.mpc.law import PredictiveLaw
@@ -90,7 +90,7 @@ class Controlled(Component):
         if key == "setpoint":
             if self.setpoint.remote:
                 raise Refused("state", f"{self.settings.setpoint} sets {self.path(key)}")
-            check_within(self.path(key), float(value), self.settings.setpoint_limits)
+            self.setpoint.check_write(self.path(key), float(value))
         super().write(key, value)
 
     def points(self) -> Iterator[Point]:
@@ -100,7 +100,7 @@ class Controlled(Component):
         if self.setpoint.remote:
             yield self.signal_point("setpoint", "target", unit=unit, range=self.pv.range)
         elif self.settings.setpoint is not None:
-            yield self.parameter("setpoint", range=self.pv.range)
+            yield self.parameter("setpoint", range=self.pv.given_range)
         if self.settings.setpoint is not None:
             about = "after limits and ramp"
             yield self.point("working_setpoint", "setpoint.working", unit=unit, description=about)

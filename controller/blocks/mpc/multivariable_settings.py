@@ -169,6 +169,8 @@ class MultivariableSettings(FaultSettings):
 
     def warnings(self, period: float) -> Iterator[Doubt]:
         setpoints = sum(own.setpoint is not None for own in self.controlled.values())
+        if self.loop_break and setpoints < sum(own.has_aim for own in self.controlled.values()):
+            yield "loop_break", "watches only measurements with a setpoint, and no zone"
         if setpoints > len(self.manipulated):
             yield "controlled", "has more setpoints than outputs, so the weights share the error"
 

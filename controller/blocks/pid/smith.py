@@ -141,7 +141,7 @@ class SmithPredictor(Stateful):
         """Raise the alarm on a lasting oscillation. Returns the output at which to fall back."""
         if self.fallback:
             return None
-        span = pv.range[1] - pv.range[0] if pv.range else abs(r)
+        span = ends[1] - ends[0] if (ends := pv.given_range) else abs(r)
         band = self.settings.mismatch_band or 0.01 * span
         self.alarm.update(self.oscillation.step(self.prediction.residual, pv.value, band, dt))
         delay, mean = self.settings.model.delay, self.mean_output

@@ -129,7 +129,9 @@ class ProfileSettings(BlockSettings):
 
     def ramps(self) -> Iterator[tuple[str, float]]:
         for key, origin, segment in self.keyed_segments():
-            by_time = abs(segment.to - origin) / segment.ramp if segment.ramp else 0.0
+            by_time = (
+                abs(segment.to - origin) / segment.ramp if segment.ramp > 1 else 0.0
+            )  # else a step
             yield key, segment.rate or by_time
 
     @property

@@ -84,3 +84,22 @@ def test_a_path_that_is_not_linear_is_named(formula):
         softloop.BadInput, match=r'"(odd|loop.integral)", which has no linear model'
     ):
         analyze_file(wired(blocks, "loop", "odd"))
+
+
+@pytest.mark.parametrize(
+    "outer",
+    [block("o", "profile", start=1, segments="[{ to = 1 }]"), pid("o", setpoint=1, kc=0.001)],
+)
+def test_a_setpoint_that_depends_on_the_measurement_counts_beside_an_outer_block(outer):
+    blocks = outer + block("wanted", "expression", expression="o - 12 * y")
+    margins = analyze_file(wired(blocks + pid(setpoint="wanted", kc=1, ti=10), "loop")).loops[
+        "loop"
+    ]
+    assert margins.gain_margin == pytest.approx(10 * np.pi / 4.1 / 13, rel=1e-3)
+
+
+def test_an_mpc_whose_output_comes_back_through_its_setpoint_is_skipped():
+    blocks = block("wanted", "expression", expression="1 - 12 * y")
+    blocks += block("loop", "mpc", pv="y", setpoint="wanted", model="exp(-2s)/(10s+1)")
+    with pytest.raises(softloop.BadInput, match='comes back through "wanted"'):
+        analyze_file(wired(blocks, "loop"))
