@@ -1,6 +1,6 @@
 """Carries tuning and state from one program into another: on restart, reload and replay."""
 
-from collections.abc import Callable, Mapping
+import marshal
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,12 +11,13 @@ from controller.outputs import Output
 from controller.points import Refused, Value
 from controller.program import Program
 from controller.state import Restart, State
+from controller.state_copier import states_in
 
 Tuning = dict[str, dict[str, Value]]
 """By path, for values changed live: {"file": what the file said then, "live": the value}."""
 After = Literal["scan", "stop", "long stop", "cold"]
-# Working state is on disk within 30 s of a capture, and a large program's is taken every 10 s.
-LONGEST_UNRECORDED = 41.0
+STORED_EVERY = 29.5  # working state is on disk within 30 s
+LONGEST_UNRECORDED = 41.0  # with a margin for a slow disk
 
 
 @dataclass(frozen=True)
@@ -28,38 +29,37 @@ class Checkpoint:
         return [name for name, entry in self.parts.items() if was_latched(entry)]
 
 
-def changed_tuning(in_file: Mapping[str, Value], read: Callable[[str], Value]) -> Tuning:
-    live = {path: read(path) for path in in_file}
-    return {
-        path: {"file": value, "live": live[path]}
-        for path, value in in_file.items()
-        if live[path] != value
-    }
-
-
-def capture_parts(program: Program) -> dict[str, State]:
-    return {
-        name: part_entry(program, name, part.state(), is_latched(part) if part.latches else None)
-        for name, part in program.parts.items()
-    }
-
-
 def is_latched(part: Component) -> bool:
     return any(latch.active for latch in part.latches)
 
 
-def part_entry(program: Program, name: str, state: State, latched: bool | None) -> State:
-    """`latched` is None for a part that cannot latch."""
-    entry = {"version": VERSION, "identity": program.identities[name], "state": state}
-    if name in program.commits.cycling:
-        entry["cycling"] = True
-    return entry if latched is None else entry | {"latched": latched}
-
-
 def capture(program: Program) -> Checkpoint:
-    return Checkpoint(
-        changed_tuning(program.file_tuning, program.table.read), capture_parts(program)
-    )
+    return unpack(pack(program))
+
+
+def pack(program: Program) -> bytes:
+    """The half of a capture that holds up the scan. Another process can do the rest."""
+    tuning = {
+        path: {"file": program.file_tuning[path], "live": program.table.read(path)}
+        for path in program.table.retuned()
+    }
+    latched = {name: is_latched(part) for name, part in program.parts.items() if part.latches}
+    states, cycling = program.state_copier.copy(), program.commits.cycling
+    return marshal.dumps((tuning, program.packed_identities, states, latched, cycling))
+
+
+def unpack(packed: bytes) -> Checkpoint:
+    tuning, packed_identities, states, latched, cycling = marshal.loads(packed)
+    identities = marshal.loads(packed_identities)
+    parts: dict[str, State] = {
+        name: {"version": VERSION, "identity": identities[name], "state": state}
+        for name, state in states_in(states).items()
+    }
+    for name in cycling:
+        parts[name]["cycling"] = True
+    for name in latched:
+        parts[name]["latched"] = latched[name]
+    return Checkpoint(tuning, parts)
 
 
 def adopt(

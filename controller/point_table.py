@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import NamedTuple
 
-from controller.component import Component, follow
+from controller.component import Alarm, Component, follow
 from controller.errors import did_you_mean
 from controller.points import Point, Refused, Value
 
@@ -30,6 +30,7 @@ class PointTable:
     def __init__(self, components: Iterable[Component]) -> None:
         self.points: dict[str, Point] = {}
         self.slots: dict[str, Slots] = {}
+        self.alarms: list[Alarm] = []
         self._owners: dict[str, tuple[Component, str]] = {}
         self._settings_of: dict[str, list[Point]] = {}
         self._holders: list[object] = [SimpleNamespace(one=1.0)]
@@ -49,6 +50,8 @@ class PointTable:
             for point in {point.path: point for point in component.points()}.values():
                 self.points[point.path] = point
                 self._owners[point.path] = (component, point.path[len(component.name) + 1 :])
+                if point.alarm:
+                    self.alarms.append(follow(component, point.attribute)[0])
                 if point.attribute:
                     quality = slot(component, point.quality) if point.quality else ALWAYS_GOOD
                     self.slots[point.path] = Slots(slot(component, point.attribute), quality)
@@ -61,6 +64,18 @@ class PointTable:
             self.slots[point.path] = Slots(index, ALWAYS_GOOD)
         self._settings = bytearray(8 * len(settings))
         self.refresh()
+        row = memoryview(self.snapshot()).cast("d")
+        tuning = ((p, self.slots[p].value) for p, point in self.points.items() if point.retained)
+        self._first_tuning = [(path, at, row[at]) for path, at in tuning]
+
+    def retuned(self) -> list[str]:
+        """The retained points whose values are no longer those that they began with."""
+        settings, start = memoryview(self._settings).cast("d"), self._live_count
+        return [
+            path
+            for path, at, first in self._first_tuning
+            if first != (self._live(at) if at < start else settings[at - start])
+        ]
 
     def snapshot(self) -> bytes:
         """Every value and quality, as little-endian doubles."""

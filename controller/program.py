@@ -1,5 +1,6 @@
 """The wired inputs, blocks and outputs of one file, stepped as one."""
 
+import marshal
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -17,6 +18,7 @@ from controller.point_table import PointTable
 from controller.points import Point, Value
 from controller.safe_values import check_excludes
 from controller.signals import FORCED, FREE, HUGE, BackCalculation, Signal
+from controller.state_copier import StateCopier
 from controller.tags import Input, SensorInput, input_of
 from controller.wiring import Wiring
 
@@ -62,6 +64,8 @@ class Program:
             if isinstance(part, Block):
                 part.describe()
         self.identities = {name: self._identity(part) for name, part in self.parts.items()}
+        self.packed_identities = marshal.dumps(self.identities)
+        self.state_copier = StateCopier(self.parts)
         self.commits = Commits(self.blocks.values())
         self.must_be_stored = False  # the last step has changed committed state
         self.table = PointTable([*self.parts.values(), *beside])

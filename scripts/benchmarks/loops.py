@@ -11,7 +11,6 @@ import sys
 import time
 
 import softloop
-from controller.checkpoint import capture_parts
 from controller.realtime import freeze_garbage, go_realtime
 from controller.scenario import Event
 from softloop.runtime.channel import connect, new_token
@@ -36,13 +35,17 @@ initial_output = 50
 
 
 def publisher_of(program):
-    publisher = Publisher(lambda: capture_parts(program))
     try:
-        from softloop.runtime.keeping import slow_capture_for
-    except ImportError:  # an earlier commit
-        publisher.announce(program.table, program.apply)
+        from softloop.runtime.checkpoint_scheduler import CheckpointScheduler
+    except ImportError:  # the first release
+        from controller.checkpoint import capture_parts
+
+        publisher = Publisher(lambda: capture_parts(program))
     else:
-        publisher.announce(program.table, program.apply, slow_capture_for(program))
+        scheduler = CheckpointScheduler(1, lambda saved: None, lambda: publisher.publish(0.0))
+        scheduler.follow(program)
+        publisher = Publisher(scheduler.for_frame)
+    publisher.announce(program.table, program.apply)
     return publisher
 
 

@@ -16,7 +16,7 @@ from softloop.metrics import Array
 from softloop.runtime.channel import Channel
 from softloop.runtime.early_stop import EarlyStop
 from softloop.runtime.frames import Frame
-from softloop.runtime.supervision.keeper import Keeper
+from softloop.runtime.supervision.retained_state import RetainedState
 from softloop.runtime.supervision.supervisor import Options, Supervisor
 from softloop.runtime.terminal import Terminal
 from softloop.storage.files import scratch_folder
@@ -34,9 +34,9 @@ def record_emulated(config: Config, duration: float, speed: float | None) -> Rec
     early_stop = EarlyStop()
     with scratch_folder() as scratch:
         folder = StateFolder(Path(scratch))
-        keeper = Keeper(folder.retained(emulated=True), cold=True, emulated=True)
+        state = RetainedState(folder.retained(emulated=True), cold=True, emulated=True)
         try:
-            asyncio.run(Supervisor(config, folder, keeper, options).run(Terminal(), early_stop))
+            asyncio.run(Supervisor(config, folder, state, options).run(Terminal(), early_stop))
         finally:
             early_stop.withdraw()
     stamps, steps = tracks["scan"].rows().T[:2]

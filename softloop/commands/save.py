@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from softloop.config.saving import save_tuning
     from softloop.storage.folder import StateFolder
-    from softloop.storage.reserve import newest_retained
+    from softloop.storage.slots import newest_retained
 
     folder = StateFolder.of(args.file, args.state_dir)
     file = args.file or Path(folder.running()["file"])

@@ -24,18 +24,13 @@ _ANSWER_PATIENCE = 3.0
 
 
 class Feed:
-    def __init__(
-        self,
-        channel: Channel,
-        on_frame: Callable[["Feed", Frame], None],
-        on_late_state: Callable[[Frame], None] = lambda frame: None,
-    ) -> None:
+    def __init__(self, channel: Channel, on_frame: Callable[["Feed", Frame], None]) -> None:
         self.channel = channel
         self.is_renewing = False  # its latest frame shows the present
         self.silent_for = 0.0
         self.stopped: messages.Stopped | None = None
         self._link = messages.Link[messages.ToPublisher, messages.FromPublisher](channel)
-        self._on_frame, self._on_late_state = on_frame, on_late_state
+        self._on_frame = on_frame
         self._layout = Layout({}, {}, {})
         self._snapshot, self._whole_size = b"", 0
         self._has_frame = self.is_stopping = False
@@ -86,10 +81,6 @@ class Feed:
         match message:
             case messages.Published():
                 self._take_frame(message)
-            case messages.Captured(number, when, snapshot, changes, pieces):
-                row, parts = np.frombuffer(snapshot, "<f8"), messages.joined(pieces).parts
-                made = [Change(when, *change) for change in changes]
-                self._on_late_state(Frame(self._layout, number, when, 0.0, row, made, parts))
             case messages.Alive():
                 self.is_renewing = self._has_frame and not self.is_stopping
             case messages.Done(request):
@@ -105,14 +96,15 @@ class Feed:
                 assert_never(message)
 
     def _take_frame(self, message: messages.Published) -> None:
-        number, when, dt, snapshot, changes, parts, latch_changed = message
+        number, when, dt, snapshot, changes, state = message
         self._snapshot = snapshot + self._snapshot[len(snapshot) :]
         if len(self._snapshot) < self._whole_size:
             return  # the settings come with the next checkpoint
         self._has_frame, self.is_renewing = True, not self.is_stopping
         row = np.frombuffer(self._snapshot, "<f8")
         made = [Change(when, *change) for change in changes]
-        self._on_frame(self, Frame(self._layout, number, when, dt, row, made, parts, latch_changed))
+        saved = messages.Saved(*state) if state else None
+        self._on_frame(self, Frame(self._layout, number, when, dt, row, made, saved))
 
     def _take_hello(self, hello: messages.Hello) -> None:
         entries = [(Point(*fields), Slots(at, good)) for fields, at, good in hello.points]

@@ -39,8 +39,6 @@ class Sample(NamedTuple):
 class Listeners:
     layout: list[Callable[[], None]] = field(default_factory=list)  # the set of paths changed
     frame: list[Callable[[Frame], None]] = field(default_factory=list)  # of the scan
-    # An earlier frame once more, now with its `parts`: a large program's state comes late.
-    late_state: list[Callable[[Frame], None]] = field(default_factory=list)
     change: list[Callable[[Change], None]] = field(default_factory=list)
     refusal: list[Callable[[Change, str], None]] = field(default_factory=list)
     alarm: list[Callable[[AlarmEvent], None]] = field(default_factory=list)
@@ -66,7 +64,7 @@ class Hub:
 
     def attach(self, source: str, channel: Channel) -> None:
         """Take frames from the "scan" or the emulated "plant"."""
-        feed = Feed(channel, lambda f, frame: self._take(source, f, frame), self._take_late_state)
+        feed = Feed(channel, lambda f, frame: self._take(source, f, frame))
         self._feeds[source] = feed
         channel.closed.add_done_callback(lambda _: self._lose(source, feed))
         if source == "scan":
@@ -240,11 +238,6 @@ class Hub:
         for change in frame.changes:
             self._changed(change)
         for listener in self.on.frame if source == "scan" else ():
-            listener(frame)
-
-    def _take_late_state(self, frame: Frame) -> None:
-        latest = self._frames.get("scan")
-        for listener in self.on.late_state if latest and latest.layout is frame.layout else ():
             listener(frame)
 
     def _adopt(self, source: str, layout: Layout) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import logging
+from functools import partial
 from typing import assert_never
 
 from controller.realtime import freeze_garbage
@@ -18,12 +19,14 @@ from softloop.gateway.hub import Hub
 from softloop.gateway.margins import MarginWatch
 from softloop.gateway.overview import overview
 from softloop.gateway.recorder import Recorder
-from softloop.gateway.retention import Retention
 from softloop.gateway.services import Services
 from softloop.runtime import messages
 from softloop.runtime.channel import Channel, connect
 from softloop.runtime.child import Parent, run_child
+from softloop.runtime.frames import Frame
+from softloop.runtime.state_store import StateStore
 from softloop.runtime.tasks import Tasks, until_beat
+from softloop.storage.slots import PreallocatedSlots
 from softloop.storage.users import Users
 
 log = logging.getLogger("softloop.gateway")
@@ -48,8 +51,11 @@ class Gateway:
         health = StorageHealth(hub)
         self._alarms = alarms = AlarmService(hub, folder, health, self._tasks)
         self._audit = audit = Audit(hub, folder.audit, health)
-        retention = Retention(hub, folder.retained(hub.emulated), health, parent.send)
-        self._stores: list[Audit | Retention | Recorder | AlarmService] = [retention, audit, alarms]
+        slots = PreallocatedSlots(folder.retained(hub.emulated), "gateway")
+        self._state = StateStore(slots.store_file, partial(health.report, "the retained state"))
+        hub.on.frame.append(self._take_state)
+        hub.on.scan_lost.append(self._relay_state)
+        self._stores: list[Audit | Recorder | AlarmService] = [audit, alarms]
         self._recorder: Recorder | None = None
         if config.history.enabled:
             self._recorder = Recorder(hub, folder.history, health, parent.start.run)
@@ -80,7 +86,8 @@ class Gateway:
         if parent.is_gone:
             await self._guardian.see_out()
         await self._alarms.see_out()
-        await asyncio.gather(self._bridges.close(), *(store.close() for store in self._stores))
+        closing = [store.close() for store in self._stores]
+        await asyncio.gather(self._bridges.close(), self._state.close(), *closing)
         self._tasks.raise_failure()
 
     def _obey(self, order: messages.ToGateway) -> None:
@@ -98,6 +105,15 @@ class Gateway:
                 pass
             case _:
                 assert_never(order)
+
+    def _take_state(self, frame: Frame) -> None:
+        if frame.saved:
+            self._state.take(frame.saved)
+
+    def _relay_state(self) -> None:
+        """A stalled supervisor may have missed the last capture, and the next scan needs it."""
+        if self._state.latest:
+            self.parent.send(self._state.latest)
 
     async def _attach(self, source: str, port: int) -> None:
         try:

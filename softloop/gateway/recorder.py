@@ -23,14 +23,12 @@ class Recorder:
         self._health = health
         self._disk = DiskWorker("the history", health)
         self._frames: list[Frame] = []
-        self._late_state: Frame | None = None
         self._events: list[Event] = []
         self._layout: Layout | None = None
         self._states: dict[str, Value | None] = {}  # of the paths whose changes are events
         self._losses, self._alarm_until = 0, 0.0
         self._timer = asyncio.get_running_loop().call_later(_BATCH_EVERY, self._flush)
         hub.on.frame.append(self._take)
-        hub.on.late_state.append(self._take_late_state)
         hub.on.change.append(self._changed)
         hub.on.alarm.append(self._alarm_changed)
 
@@ -55,9 +53,6 @@ class Recorder:
                 text = str(new) if old is None else f"{old} -> {new}"
                 self._events.append(Event(frame.time, "state", path, text, ""))
 
-    def _take_late_state(self, frame: Frame) -> None:
-        self._late_state = frame
-
     def _changed(self, change: Change) -> None:
         self._events.append(Event(change.time, "change", change.path, change.summary, change.who))
 
@@ -72,9 +67,8 @@ class Recorder:
         self._health.history_dropped = self._writer.dropped
         self._report_losses()
         frames, events, self._frames, self._events = self._frames, self._events, [], []
-        late_state, self._late_state = self._late_state, None
-        if frames or events or late_state:
-            self._disk.submit(lambda: self._writer.store(frames, events, late_state))
+        if frames or events:
+            self._disk.submit(lambda: self._writer.store(frames, events))
 
     def _report_losses(self) -> None:
         now = time.monotonic()

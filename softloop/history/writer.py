@@ -8,12 +8,12 @@ import sys
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from controller.checkpoint import unpack
 from controller.errors import Failure
 from softloop.config.sections import HistorySettings
 from softloop.config.text import without_passwords
@@ -58,7 +58,6 @@ class HistoryWriter:
         self._layout: Layout | None = None
         self._layout_id = 0
         self._last_number: int | None = None
-        self._unbroken_since = 0  # the number of the first frame after the latest gap
         self._span: tuple[int, float, schema.Rows] | None = None  # id, start, lowest and highest
         self._checkpoint_due = self._last_time = self._last_dt = 0.0
         self._events: deque[Event] = deque(maxlen=_MOST_WAITING_EVENTS)
@@ -67,13 +66,8 @@ class HistoryWriter:
         self.dropped = 0
         self.losses = 0  # how often the file was taken away or damaged
 
-    def store(
-        self, frames: Sequence[Frame], events: Sequence[Event], late_state: Frame | None = None
-    ) -> None:
-        """Frames that cannot be stored are dropped; events wait for the next call.
-
-        `late_state` is one of these frames or an earlier one, with the `parts` that it lacked.
-        """
+    def store(self, frames: Sequence[Frame], events: Sequence[Event]) -> None:
+        """Frames that cannot be stored are dropped; events wait for the next call."""
         self._events += events
         waited = _waited(frames[-1]) if frames and self._is_first else 0.0
         self._is_first = False
@@ -89,9 +83,6 @@ class HistoryWriter:
             takes_scans = self._room.takes_scans
             if self._room.takes_events:
                 self._insert(database, frames if takes_scans else (), waited)
-                if late_state and takes_scans and late_state.layout is self._layout:
-                    with database:
-                        self._store_checkpoint(database, late_state)
                 self._pruner.prune()
             if not takes_scans:
                 raise Failure("the disk is full")
@@ -220,16 +211,13 @@ class HistoryWriter:
         rows[:, values] = np.where(rows[:, qualities] != 0, rows[:, values], np.nan)
         self._extend_span(database, rows, place)
         if not joined:
-            self._checkpoint_due, self._unbroken_since = 0.0, first.number
-        if saved := next((frame for frame in frames if frame.parts is not None), None):
-            self._store_checkpoint(database, saved)
-
-    def _store_checkpoint(self, database: sqlite3.Connection, saved: Frame) -> None:
-        if time.monotonic() >= self._checkpoint_due and saved.number >= self._unbroken_since:
-            self._checkpoint_due = time.monotonic() + CHECKPOINT_EVERY
-            data = schema.pack_json(asdict(saved.checkpoint()))
-            entry = self._layout_id, saved.number, saved.time, data
-            database.execute("INSERT INTO checkpoints VALUES (?, ?, ?, ?)", entry)
+            self._checkpoint_due = 0.0
+        for frame in frames:
+            if frame.saved and time.monotonic() >= self._checkpoint_due:
+                self._checkpoint_due = time.monotonic() + CHECKPOINT_EVERY
+                data = schema.pack_json(vars(unpack(frame.saved.packed)))
+                entry = self._layout_id, frame.number, frame.time, data
+                database.execute("INSERT INTO checkpoints VALUES (?, ?, ?, ?)", entry)
 
     def _store_layout(self, database: sqlite3.Connection, layout: Layout) -> None:
         scan = layout.details["scan"]

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.checkpoint import Checkpoint, changed_tuning
 from controller.point_table import Slots
 from controller.points import Point, Value
-from softloop.runtime.messages import Details
+from softloop.runtime.messages import Details, Saved
 
 
 class Change(NamedTuple):
@@ -50,11 +49,4 @@ class Frame:
     dt: float
     row: NDArray[np.float64]
     changes: Sequence[Change]
-    parts: dict[str, Any] | None
-    latch_changed: bool = False
-
-    def checkpoint(self) -> Checkpoint:
-        """For a frame that has `parts`."""
-        layout = self.layout
-        tuning = changed_tuning(layout.details["file_tuning"], lambda p: layout.value(self.row, p))
-        return Checkpoint(tuning, self.parts or {})
+    saved: Saved | None

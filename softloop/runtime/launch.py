@@ -23,7 +23,7 @@ from softloop.runtime.early_stop import EarlyStop
 from softloop.runtime.fail_safe import LeftOn, is_controlled, write_fail_safe, write_what_is_dropped
 from softloop.runtime.logs import route_logs
 from softloop.runtime.presence import SUPERVISOR, Presence, withdraw
-from softloop.runtime.supervision.keeper import Keeper
+from softloop.runtime.supervision.retained_state import RetainedState
 from softloop.runtime.supervision.supervisor import Options, Supervisor
 from softloop.runtime.terminal import Terminal
 from softloop.storage.folder import StateFolder
@@ -89,8 +89,8 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
     if request.cold and emulate:
         with contextlib.suppress(OSError):
             folder.alarms(emulate).unlink()
-    keeper = Keeper(folder.retained(emulate), cold=request.cold, emulated=emulate)
-    if keeper.retained is None and not (keeper.is_stale or (request.cold and emulate)):
+    state = RetainedState(folder.retained(emulate), cold=request.cold, emulated=emulate)
+    if state.retained is None and not (state.is_stale or (request.cold and emulate)):
         _tell_of_empty_folder(config, emulate)
     if emulate and LastRun(folder).is_marked_as_driving():
         log.warning(
@@ -100,7 +100,7 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
     left_on = [] if emulate else _take_over_devices(config, LastRun(folder))
     show = console.show if console.is_live else None
     options = Options(emulate, request.duration, web_port, show, left_on, request.speed)
-    return Supervisor(config, folder, keeper, options)
+    return Supervisor(config, folder, state, options)
 
 
 def _supervise(

@@ -3,15 +3,14 @@
 A message holds plain values only. It travels as a tuple that starts with its name in lower case.
 """
 
-import marshal
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeAlias, TypedDict, TypeVar
 
-from controller.checkpoint import After, Checkpoint
+from controller.checkpoint import After, unpack
 from controller.points import Reason, Value
-from controller.state import State
 from softloop.runtime.channel import Channel, Message, encode
+from softloop.storage.retained import Retained, Serial
 
 Redirects = dict[str, dict[str, object]]
 """By device, the keys that lead its driver to the emulator."""
@@ -95,12 +94,20 @@ class Statistics(NamedTuple):
     realtime: bool = False
 
 
-class Keep(NamedTuple):
-    """The state for the next scan to start from."""
+class Saved(NamedTuple):
+    """A capture of the scan's state."""
 
-    retained: Document
-    on_disk: bool  # the supervisor is to store it too
-    pieces: Sequence[bytes] = ()  # if any, `joined` they are its tuning and parts
+    header: Document  # without tuning and parts
+    packed: bytes
+    due: Serial  # of the latest capture that must reach the disk, so a lost message loses no write
+
+    @property
+    def serial(self) -> Serial:
+        serial: Serial = self.header["serial"]
+        return serial
+
+    def retained(self) -> Retained:
+        return replace(Retained.from_document(self.header), checkpoint=unpack(self.packed))
 
 
 class Clock(NamedTuple):
@@ -237,7 +244,6 @@ class Details(TypedDict, total=False):
     text: str
     file_tuning: dict[str, Value]
     scan: str  # tells the history whether a frame continues the last one
-    generation: int
     pid: int
     inputs_behind: dict[str, list[str]]  # by output
 
@@ -257,26 +263,7 @@ class Published(NamedTuple):
     dt: float  # 0 if no step was taken
     snapshot: bytes
     changes: list[tuple[str, Value | None, object, str]]  # path, old, new, who
-    parts: dict[str, State] | None
-    latch_changed: bool
-
-
-class Captured(NamedTuple):
-    """The state of a large program, which follows its frame by a fifth of a second."""
-
-    number: int
-    time: float
-    snapshot: bytes
-    changes: list[tuple[str, Value | None, object, str]]  # the latest since the last capture
-    pieces: list[bytes]
-
-
-def joined(pieces: Sequence[bytes]) -> Checkpoint:
-    checkpoint = Checkpoint()
-    for tuning, parts in map(marshal.loads, pieces):
-        checkpoint.tuning.update(tuning)
-        checkpoint.parts.update(parts)
-    return checkpoint
+    saved: tuple[Any, ...] | None  # the fields of a `Saved`, with the state after this frame
 
 
 class Stopping(NamedTuple):
@@ -318,11 +305,11 @@ class Role(Generic[Start, Order, Report]):
 
 CommonReport: TypeAlias = Running | Alive | Log | Fatal
 ToScan: TypeAlias = Proceed | Swap | Clock | Serving
-FromScan: TypeAlias = Built | Statistics | Keep | Swapped | NotSwapped | Stopped | Finished
+FromScan: TypeAlias = Built | Statistics | Saved | Swapped | NotSwapped | Stopped | Finished
 ToGateway: TypeAlias = Source | Alive | ReloadRecord
-FromGateway: TypeAlias = Serving | Table | Keep | Recorded
+FromGateway: TypeAlias = Serving | Table | Saved | Recorded
 ToPublisher: TypeAlias = Write | Hurry
-FromPublisher: TypeAlias = Hello | Published | Captured | Done | Alive | Stopping | Stopped
+FromPublisher: TypeAlias = Hello | Published | Done | Alive | Stopping | Stopped
 
 SCAN = Role[StartScan, ToScan, FromScan]("scan", "softloop.runtime.scan_process")
 GATEWAY = Role[StartGateway, ToGateway, FromGateway]("gateway", "softloop.gateway.process")

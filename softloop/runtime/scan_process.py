@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, assert_never
 
-from controller.checkpoint import adopt, capture, capture_parts
+from controller.checkpoint import adopt, capture
 from controller.devices import Devices
 from controller.durations import NANOSECONDS, format_duration
 from controller.errors import BadInput, Failure
@@ -24,13 +24,13 @@ from softloop.config.loader import parse
 from softloop.config.model import Config
 from softloop.runtime import messages
 from softloop.runtime.channel import new_token
+from softloop.runtime.checkpoint_scheduler import CheckpointScheduler
 from softloop.runtime.child import Parent, run_child
-from softloop.runtime.keeping import Keeping, slow_capture_for
 from softloop.runtime.publisher import Publisher
 from softloop.runtime.reloading import CODE_PATIENCE, in_force
 from softloop.runtime.restoring import restored
 from softloop.runtime.tasks import Tasks, first_of, in_own_thread
-from softloop.storage.reserve import Reserve
+from softloop.storage.slots import PreallocatedSlots
 
 if TYPE_CHECKING:
     from softloop.runtime.pacer import Pacer
@@ -56,12 +56,8 @@ class ScanProcess:
         if start.text != start.first_text:
             config = in_force(config, parse(start.text, parent.file))
         self.system = System(config.period, start.restarts)
-        self._keeping = Keeping(
-            parent.send, lambda: (start.generation, 2 * self.publisher.number + 1)
-        )
-        self.publisher: Publisher = Publisher(
-            lambda: capture_parts(self.scan.program), self._keeping.soon
-        )
+        self._checkpoints = CheckpointScheduler(start.generation, parent.send, self._publish_state)
+        self.publisher = Publisher(self._checkpoints.for_frame)
         clock = self._take_pacer(parent.speed) if parent.speed else time.monotonic
         self.devices = Devices(config.drivers(), list(config.inputs), config.outputs, clock)
         self._code = UserCode(start.code)
@@ -152,11 +148,12 @@ class ScanProcess:
         parent.insist(messages.Stopped(unsafe, absent))
         parent.insist(self._statistics())
         self.publisher.tell(messages.Stopped(unsafe, absent))
-        self.publisher.publish(0.0, checkpoint=True)
-        retained = self._keeping.now(at_stop=True)  # last, so that it outranks the gateway's copy
+        self._checkpoints.is_stopped = True
+        self._publish_state()
         if parent.is_gone:  # and the gateway may be gone too
             with contextlib.suppress(OSError):
-                Reserve(parent.folder.retained(parent.emulated), "supervisor").store(retained)
+                slots = PreallocatedSlots(parent.folder.retained(parent.emulated), "supervisor")
+                slots.store(self._checkpoints.latest.retained())
         await self.publisher.close(patience=0.3 if parent.is_gone else _GATEWAY_PATIENCE)
         await self.devices.release()
 
@@ -173,25 +170,28 @@ class ScanProcess:
 
     def _install(self, config: Config, program: Program) -> None:
         self.scan.program, self._excludes = program, config.graph.excludes
-        self._keeping.follow(program)
+        self._checkpoints.follow(program)
         self.publisher.announce(
             program.table,
             program.apply,
-            slow_capture_for(program),
             text=config.text,
             file_tuning=program.file_tuning,
             scan=self._identity,
-            generation=self.parent.start.generation,
             pid=os.getpid(),
             inputs_behind={name: list(config.graph.inputs_behind(name)) for name in config.outputs},
         )
 
+    def _publish_state(self, dt: float = 0.0) -> None:
+        """Send a frame now, with a capture that must be stored."""
+        self._checkpoints.commit()
+        self.publisher.publish(dt, at_once=True)
+
     def _after_step(self, dt: float) -> None:
-        self.publisher.publish_soon(dt)
         if self.scan.program.must_be_stored:
             # Before the outputs leave: no device may show a trip that a crash could still undo.
-            self._keeping.now(after_step=True)
-            self.publisher.note_latch()
+            self._publish_state(dt)
+        else:
+            self.publisher.publish_soon(dt)
         self.elapsed = (self.pacer.time if self.pacer else self.elapsed) + dt
         self._play_scenario()
         if time.monotonic() >= self._beat_due:
@@ -240,7 +240,7 @@ class ScanProcess:
             if building.cancel():
                 raise BadInput(f"the blocks were not built within {CODE_PATIENCE:g} s")
             config, program, waiting = building.result()
-            self.publisher.publish(0.0)
+            self.publisher.publish()
             saved = capture(self.scan.program)
             check_nothing_is_cut_short(self.scan.program, program, saved)
             notes = adopt(program, saved, "scan")
@@ -250,7 +250,7 @@ class ScanProcess:
             return
         self._code = code
         self._install(config, program)
-        self.publisher.publish(0.0, checkpoint=True)
+        self._publish_state()
         self.parent.insist(messages.Swapped(code.files, notes, waiting))
 
 

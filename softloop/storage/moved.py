@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from softloop.storage.folder import StateFolder, state_home
 from softloop.storage.last_run import LastRun
-from softloop.storage.reserve import newest_retained
 from softloop.storage.retained import Retained
+from softloop.storage.slots import newest_retained
 
 
 class LeftBehind(NamedTuple):

@@ -21,8 +21,7 @@ FORMAT = 1
 _CLOCK_UNSYNCHRONISED = 5
 
 Serial = tuple[int, int]
-"""Orders states without a clock: the scan's generation, then twice the number of its frame, plus
-1 for a state taken after that frame."""
+"""Orders states without a clock: the scan's generation, then the number of its capture."""
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 import copy
+import signal
 
 import pytest
 
 import softloop
 from controller.state import Stateful
-from controller.state_copier import Reshaped, StateCopier
+from controller.state_copier import StateCopier, states_in
 from tests.support import ROOT
 
 
@@ -13,16 +14,11 @@ def test_a_copy_keeps_the_state_of_its_instant_while_the_program_goes_on(file):
     config = softloop.load(file)
     simulator = softloop.Simulator(config)
     parts = simulator._program.parts
-    copier, compared = StateCopier(parts), 0
+    copier = StateCopier(parts)
     for _ in range(8):
         made, then = copier.copy(), copy.deepcopy({n: part.state() for n, part in parts.items()})
         simulator.step(25 * config.period)
-        try:
-            assert repr({name: copier.state(made, name) for name in parts}) == repr(then)
-            compared += 1
-        except Reshaped:
-            pass
-    assert compared >= 5
+        assert repr(states_in(made)) == repr(then)
 
 
 class Part(Stateful):
@@ -32,15 +28,22 @@ class Part(Stateful):
         self.value, self.inner = value, inner
 
 
+@pytest.mark.parametrize("name", Part.STATE)
 @pytest.mark.parametrize(
-    ("name", "new"), [("value", [1.0]), ("value", Part(2.0)), ("inner", Part(3.0)), ("inner", None)]
+    ("new", "expected"),
+    [
+        (None, None),
+        ([1.0], [1.0]),
+        (signal.Signals.SIGINT, 2),
+        (Part(2.0), {"value": 2.0, "inner": None}),
+        ([Part(3.0)], [{"value": 3.0, "inner": None}]),
+        ({"a": Part(4.0)}, {"a": {"value": 4.0, "inner": None}}),
+    ],
 )
-def test_a_part_that_changes_its_shape_spoils_one_copy_and_no_more(name, new):
+def test_a_part_may_change_its_shape(name, new, expected):
     part = Part(inner=Part(1.0))
     copier = StateCopier({"part": part})
+    before = states_in(copier.copy())["part"]
+    assert before == {"value": None, "inner": {"value": 1.0, "inner": None}}
     setattr(part, name, new)
-    with pytest.raises(Reshaped):
-        copier.state(copier.copy(), "part")
-    assert copier.state(copier.copy(), "part") == part.state()
-    setattr(part, name, Part([4.0]))
-    assert copier.state(copier.copy(), "part") == part.state()
+    assert states_in(copier.copy())["part"] == before | {name: expected}

@@ -21,9 +21,9 @@ from softloop.runtime.early_stop import EarlyStop
 from softloop.runtime.fail_safe import LeftOn
 from softloop.runtime.messages import EMULATOR, GATEWAY, SCAN
 from softloop.runtime.supervision.children import Child, Children
-from softloop.runtime.supervision.keeper import Keeper
 from softloop.runtime.supervision.outputs import Outputs
 from softloop.runtime.supervision.reloader import Reloader
+from softloop.runtime.supervision.retained_state import RetainedState
 from softloop.runtime.supervision.summary import Summary
 from softloop.runtime.tasks import Tasks, until_beat
 from softloop.runtime.terminal import Terminal
@@ -53,13 +53,13 @@ class Options:
 
 class Supervisor:
     def __init__(
-        self, config: Config, folder: StateFolder, keeper: Keeper, options: Options
+        self, config: Config, folder: StateFolder, state: RetainedState, options: Options
     ) -> None:
         self.summary = Summary()
         self.outputs = Outputs(
             self._config_of_devices, lambda: self._reloader.config, options.left_on
         )
-        self._first_config, self._folder, self._keeper = config, folder, keeper
+        self._first_config, self._folder, self._state = config, folder, state
         self._options = options
         self._sources: dict[str, int] = {}
         self._redirects: messages.Redirects = {}
@@ -165,8 +165,8 @@ class Supervisor:
             self.outputs.keep_trying()
 
     async def _start_scan(self, scan: Child[messages.StartScan, messages.ToScan, Any]) -> bool:
-        keeper = self._keeper
-        after = keeper.begin_scan(self._settings.warm_restart_within)
+        state = self._state
+        after = state.begin_scan(self._settings.warm_restart_within)
         scan.start(
             messages.StartScan(
                 first_text=self._first_config.text,
@@ -175,10 +175,10 @@ class Supervisor:
                 redirects=self._redirects,
                 restarts=self.summary.restarts,
                 elapsed=0.0 if self._options.speed else self._elapsed,
-                generation=keeper.generation,
-                retained=keeper.retained.document() if keeper.retained else None,
+                generation=state.generation,
+                retained=state.retained.document() if state.retained else None,
                 after=after,
-                is_stale=keeper.is_stale,
+                is_stale=state.is_stale,
                 until=self._options.duration,
             )
         )
@@ -203,8 +203,8 @@ class Supervisor:
                 self._built.set_result(None)
             case messages.Statistics():
                 self.summary.update(report)
-            case messages.Keep():
-                self._keeper.keep(report)
+            case messages.Saved():
+                self._state.store.take(report)
             case messages.Swapped() | messages.NotSwapped():
                 self._reloader.answered(report)
             case messages.Finished():
@@ -271,8 +271,8 @@ class Supervisor:
             case messages.Table(rows):
                 if self._options.show:
                     self._options.show(rows)
-            case messages.Keep():
-                self._keeper.keep(report)
+            case messages.Saved():
+                self._state.store.take(report)
             case messages.Recorded(number):
                 self._reloader.unrecorded.pop(number, None)
             case _:
@@ -309,7 +309,7 @@ class Supervisor:
             await scan.kill()
         await self.outputs.finish()
         await self._children.stop(10.0)
-        await self._keeper.close()
+        await self._state.close()
         await self.outputs.release()
         if self.outputs.are_safe and self._started_at is not None:
             log.info("stopped; the outputs are at their safe values")

@@ -16,7 +16,7 @@ async def test_frames_are_gathered_until_someone_reads_and_none_is_lost(monkeypa
     hub, frames = Hub(config, emulated=False), asyncio.Queue()
     hub.on.frame.append(frames.put_nowait)
     hub.attach("scan", channel := await connect(await publisher.listen(token), token))
-    publisher.publish(1.0, checkpoint=True)
+    publisher.publish(1.0, at_once=True)
     assert (await frames.get()).number == 1
     publisher.publish(1.0)
     publisher.publish(1.0)

@@ -32,7 +32,7 @@ async def test_a_write_right_after_a_step_belongs_to_the_next_frame():
     assert (await gateway.receive())[0] == "hello"
     publisher.publish_soon(1.0)
     publisher.play(Event(at=0, set="loop.kc", to=2))
-    publisher.publish(1.0, checkpoint=True)
+    publisher.publish(1.0, at_once=True)
     changes = [(await gateway.receive())[5] for _ in range(2)]
     assert changes == [[], [("loop.kc", 1.0, 2, "scenario")]]
     await publisher.close(30)
@@ -46,7 +46,7 @@ async def test_frames_go_on_after_a_hello_too_large_to_queue():
     assert (await gateway.receive())[0] == "hello"
     publisher.announce(rig.program.table, rig.program.apply, text=bytes(5_000_000))
     for kind in ("hello", "frame"):
-        publisher.publish(1.0, checkpoint=True)
+        publisher.publish(1.0, at_once=True)
         assert (await asyncio.wait_for(gateway.receive(), 30))[0] == kind
     await publisher.close(30)
     await gateway.closed

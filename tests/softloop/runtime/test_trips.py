@@ -9,8 +9,8 @@ from types import SimpleNamespace
 from controller.checkpoint import Checkpoint
 from softloop.config.loader import loads
 from softloop.runtime.restoring import restored
-from softloop.storage.reserve import newest_retained
 from softloop.storage.retained import Retained
+from softloop.storage.slots import newest_retained
 from tests.heater import DRIVEN, FILE, FORCED, SAFE
 from tests.support import Controller, Process, free_port, require, softloop, wait_until
 

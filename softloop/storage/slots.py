@@ -1,4 +1,4 @@
-"""Room for the retained state that a full disk cannot take away, and the newest of all copies.
+"""Preallocated slots, in which the retained state outlives a full disk, and its newest copy.
 
 Each writer has two files of ample size and overwrites them in turn, in place. The first line of
 one is what the retained-state file holds; a write that is cut short fails its checksum and leaves
@@ -24,11 +24,11 @@ from softloop.storage.retained import (
     store_retained,
 )
 
-_LEAST_ROOM = 65_536
+_LEAST_SIZE = 65_536
 
 
-class Reserve:
-    """One writer's room beside the retained-state file at `path`. Used from one thread."""
+class PreallocatedSlots:
+    """One writer's two slots beside the retained-state file at `path`. Used from one thread."""
 
     def __init__(self, path: Path, writer: Literal["supervisor", "gateway"]) -> None:
         self._path = path
@@ -36,7 +36,7 @@ class Reserve:
         self._files: dict[Path, FileIO] = {}  # kept open, to outlast a change of permissions
 
     def store_file(self, retained: Retained) -> None:
-        """Replace the retained-state file. If that fails, use the room and raise the cause."""
+        """Replace the retained-state file. If that fails, use a slot and raise the cause."""
         try:
             self._remake_folder()
             store_retained(self._path, retained)
@@ -45,11 +45,11 @@ class Reserve:
                 self.store(retained)
             raise
         _forget_missed(self._path, retained.serial)
-        self._make_room(self._path.stat().st_size)
+        self._preallocate(self._path.stat().st_size)
 
     def store(self, retained: Retained) -> None:
         data = encode_retained(retained)
-        self._make_room(len(data))
+        self._preallocate(len(data))
         try:
             self._write(self._slots[0], 0, data)
         except OSError:
@@ -66,14 +66,14 @@ class Reserve:
         """A trip must also outlive the deletion of the folder in mid-run."""
         self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
 
-    def _make_room(self, size: int) -> None:
+    def _preallocate(self, size: int) -> None:
         if not self._files:
             self._slots.sort(key=lambda slot: _serial(_read_slot(slot)))
         for slot in self._slots:
             with contextlib.suppress(OSError):
-                room = self._opened(slot).seek(0, os.SEEK_END)
-                if room < max(_LEAST_ROOM, 2 * size):
-                    self._write(slot, room, b"\n" * (max(_LEAST_ROOM, 3 * size) - room))
+                allocated = self._opened(slot).seek(0, os.SEEK_END)
+                if allocated < max(_LEAST_SIZE, 2 * size):
+                    self._write(slot, allocated, b"\n" * (max(_LEAST_SIZE, 3 * size) - allocated))
 
     def _write(self, slot: Path, offset: int, data: bytes) -> None:
         file = self._opened(slot)

@@ -4,8 +4,8 @@ import zlib
 
 from controller.checkpoint import Checkpoint, adopt
 from softloop.config.loader import loads
-from softloop.storage.reserve import Reserve, find_retained, settle
 from softloop.storage.retained import Retained, read_retained
+from softloop.storage.slots import PreallocatedSlots, find_retained, settle
 from tests.heater import FILE
 
 
@@ -16,9 +16,9 @@ def state(count, size=10):
 def test_a_write_that_is_cut_short_leaves_the_state_before_it(tmp_path):
     path, rng = tmp_path / "retained.json", random.Random(1)
     for count in range(1, 30):
-        reserve = Reserve(path, "supervisor")  # as after a restart
+        slots = PreallocatedSlots(path, "supervisor")  # as after a restart
         before = {slot: slot.read_bytes() for slot in tmp_path.glob("reserve/*")}
-        reserve.store(state(count, rng.choice([10, 5000, 90_000])))
+        slots.store(state(count, rng.choice([10, 5000, 90_000])))
         assert find_retained(path).retained.serial == (1, count)
         if before:
             (slot,) = (s for s, old in before.items() if s.read_bytes()[:200] != old[:200])
@@ -27,12 +27,12 @@ def test_a_write_that_is_cut_short_leaves_the_state_before_it(tmp_path):
             slot.write_bytes(new[:cut] + b"?" + before[slot][cut + 1 :])
             assert find_retained(path).retained.serial == (1, count - 1)
             slot.write_bytes(new)
-        reserve.close()
+        slots.close()
 
 
 def test_after_a_stop_the_file_alone_holds_the_state(tmp_path):
     path = tmp_path / "retained.json"
-    gateway, supervisor = Reserve(path, "gateway"), Reserve(path, "supervisor")
+    gateway, supervisor = PreallocatedSlots(path, "gateway"), PreallocatedSlots(path, "supervisor")
     gateway.store_file(state(2))
     supervisor.store(state(3))
     gateway.close()
@@ -47,9 +47,9 @@ def test_after_a_stop_the_file_alone_holds_the_state(tmp_path):
 def test_a_damaged_file_counts_as_a_lost_state_until_a_later_one_is_stored(tmp_path):
     (path := tmp_path / "retained.json").write_text("{")
     assert [find_retained(path).is_stale for _ in range(2)] == [True, True]
-    reserve = Reserve(path, "gateway")
-    reserve.store_file(state(1))
-    reserve.close()
+    slots = PreallocatedSlots(path, "gateway")
+    slots.store_file(state(1))
+    slots.close()
     assert not find_retained(path).is_stale
 
 
