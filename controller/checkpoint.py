@@ -24,6 +24,7 @@ LONGEST_UNRECORDED = 41.0  # with a margin for a slow disk
 class Checkpoint:
     tuning: Tuning = field(default_factory=dict)
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    tag_alarms: State = field(default_factory=dict)  # outlives no stop, so it is not retained
 
     def latched_parts(self) -> list[str]:
         return [name for name, entry in self.parts.items() if was_latched(entry)]
@@ -45,11 +46,12 @@ def pack(program: Program) -> bytes:
     }
     latched = {name: is_latched(part) for name, part in program.parts.items() if part.latches}
     states, cycling = program.state_copier.copy(), program.commits.cycling
-    return marshal.dumps((tuning, program.packed_identities, states, latched, cycling))
+    tag_alarms = program.tag_alarms.state()
+    return marshal.dumps((tuning, program.packed_identities, states, latched, cycling, tag_alarms))
 
 
 def unpack(packed: bytes) -> Checkpoint:
-    tuning, packed_identities, states, latched, cycling = marshal.loads(packed)
+    tuning, packed_identities, states, latched, cycling, tag_alarms = marshal.loads(packed)
     identities = marshal.loads(packed_identities)
     parts: dict[str, State] = {
         name: {"version": VERSION, "identity": identities[name], "state": state}
@@ -59,7 +61,7 @@ def unpack(packed: bytes) -> Checkpoint:
         parts[name]["cycling"] = True
     for name in latched:
         parts[name]["latched"] = latched[name]
-    return Checkpoint(tuning, parts)
+    return Checkpoint(tuning, parts, tag_alarms)
 
 
 def adopt(
@@ -105,6 +107,7 @@ def adopt(
             part.restore(state, restart)
     if after == "scan":
         _take_over(program, edited, rewired)
+        program.tag_alarms.load_state(saved.tag_alarms)
     program.table.refresh()
     return notes
 

@@ -10,11 +10,14 @@ from controller.settings import Settings
 from controller.signals import Signal
 from controller.state import Restart, State, Stateful
 
+CHATTER_COUNT, CHATTER_WITHIN = 4, 60.0  # activations, seconds
+
 
 class Alarm(Stateful):
     """An abnormal condition. It stays unacknowledged after it ends, until someone has seen it."""
 
     STATE = ("active", "acknowledged", "cause")
+    is_shelved = is_listed_as_active = False  # as the gateway's list last said
 
     def __init__(
         self, message: str, priority: Priority = "high", causes: tuple[str, ...] = ()

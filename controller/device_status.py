@@ -44,6 +44,14 @@ class DeviceStatus(Component):
     def connected(self) -> bool:
         return DeviceState.OPEN <= self.current <= DeviceState.REFUSING
 
+    @property
+    def has_fault(self) -> bool:
+        return self.current >= DeviceState.REFUSING
+
+    @property
+    def has_worked(self) -> bool:
+        return self.current == DeviceState.ONLINE or not math.isnan(self.reading_age)
+
     def opened(self, has_tags: bool) -> None:
         self.was_reached = True
         if not has_tags:  # it will never be asked anything

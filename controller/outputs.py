@@ -33,6 +33,7 @@ _FLAGS = {
 class Output(TagComponent):
     """The last check before an actuator: limits, hold, the safe value, and then exclusion."""
 
+    COMPLAINT = "stands at its safe value"
     # What its device says of it before each scan. Each is a point, so that a replay has it too.
     DEVICE_FLAGS = ("write_failed", "answered", "write_pending", "unconfirmed")
     STATE = (

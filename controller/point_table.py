@@ -2,7 +2,7 @@
 
 import struct
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from controller.errors import did_you_mean
 from controller.points import Point, Refused, Value
 
 ALWAYS_GOOD = 0
+ALARM_FLAGS = "system.alarm_flags"  # no point, but what a write of `set_alarm_flags` is called
 
 
 class Slots(NamedTuple):
@@ -30,7 +31,7 @@ class PointTable:
     def __init__(self, components: Iterable[Component]) -> None:
         self.points: dict[str, Point] = {}
         self.slots: dict[str, Slots] = {}
-        self.alarms: list[Alarm] = []
+        self.alarms: dict[str, Alarm] = {}
         self._owners: dict[str, tuple[Component, str]] = {}
         self._settings_of: dict[str, list[Point]] = {}
         self._holders: list[object] = [SimpleNamespace(one=1.0)]
@@ -51,7 +52,7 @@ class PointTable:
                 self.points[point.path] = point
                 self._owners[point.path] = (component, point.path[len(component.name) + 1 :])
                 if point.alarm:
-                    self.alarms.append(follow(component, point.attribute)[0])
+                    self.alarms[point.path] = follow(component, point.attribute)[0]
                 if point.attribute:
                     quality = slot(component, point.quality) if point.quality else ALWAYS_GOOD
                     self.slots[point.path] = Slots(slot(component, point.attribute), quality)
@@ -124,6 +125,12 @@ class PointTable:
         owner.write(key, accepted)
         self.refresh(owner.name)
         return old
+
+    def set_alarm_flags(self, flags: Mapping[str, Sequence[bool]]) -> None:
+        """Take what the gateway's list says of these alarms. Others' paths are skipped."""
+        for path in flags.keys() & self.alarms.keys():
+            alarm = self.alarms[path]
+            alarm.acknowledged, alarm.is_shelved, alarm.is_listed_as_active = flags[path]
 
     def refresh(self, *names: str) -> None:
         """Pack the settings of the named components again, or those of all."""

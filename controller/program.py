@@ -11,14 +11,17 @@ from controller.blocks import BLOCKS
 from controller.blocks.base import Block
 from controller.commits import Commits
 from controller.component import Component, follow
+from controller.device_status import DeviceState, DeviceStatus
+from controller.driver import DeviceSettings
 from controller.errors import SettingsError, did_you_mean
 from controller.graph import Graph, path_of
 from controller.outputs import Output
-from controller.point_table import PointTable
+from controller.point_table import ALARM_FLAGS, PointTable
 from controller.points import Point, Value
 from controller.safe_values import check_excludes
 from controller.signals import FORCED, FREE, HUGE, BackCalculation, Signal
 from controller.state_copier import StateCopier
+from controller.tag_alarms import TagAlarms
 from controller.tags import Input, SensorInput, input_of
 from controller.wiring import Wiring
 
@@ -33,19 +36,17 @@ class Program:
         graph: Graph,
         period: float,
         folder: Path,
-        device_waits: Mapping[str, float],
+        devices: Mapping[str, DeviceSettings],
         beside: Iterable[Component] = (),
     ) -> None:
-        """`device_waits` is how long writes can fail before a device acts by itself.
-
-        `beside` are further components whose points share the table.
-        """
+        """`beside` are further components whose points share the table."""
+        beside = list(beside)
         self.graph, self.wiring = graph, Wiring(graph, period, folder)
         self.inputs = [
             input_of(name, tag, self.wiring.signal) for name, tag in graph.inputs.items()
         ]
         self.blocks = {name: self._block(name) for name in graph.blocks}
-        self.outputs = [self._output(name, device_waits) for name in graph.outputs]
+        self.outputs = [self._output(name, devices) for name in graph.outputs]
         parts: list[Input | Output | Block] = [*self.inputs, *self.blocks.values(), *self.outputs]
         self.parts = {part.name: part for part in parts}
         self.order = [self.parts[name] for name in graph.order]
@@ -68,6 +69,10 @@ class Program:
         self.state_copier = StateCopier(self.parts)
         self.commits = Commits(self.blocks.values())
         self.must_be_stored = False  # the last step has changed committed state
+        given = {each.device: each for each in beside if isinstance(each, DeviceStatus)}
+        statuses = {name: given.get(name) or _online(name) for name in devices}
+        timeouts = {name: device.timeout for name, device in devices.items()}
+        self.tag_alarms = TagAlarms(graph, self.inputs, self.outputs, statuses, timeouts, period)
         self.table = PointTable([*self.parts.values(), *beside])
         self.file_tuning = {
             path: self.table.read(path)
@@ -83,11 +88,15 @@ class Program:
             step(dt)
         for feed_back in self._backward:
             feed_back()
+        self.tag_alarms.step(dt)
         self.must_be_stored = self.commits.step(dt)
         return [tag.raw for tag in self.outputs]
 
     def apply(self, path: str, value: object) -> Value | None:
         """Write a path and return its old value; or, with a table as value, command a block."""
+        if isinstance(value, dict) and path == ALARM_FLAGS:
+            self.table.set_alarm_flags(value)
+            return None
         if isinstance(value, dict) and path in self.blocks:
             self.blocks[path].command(value)
             return None
@@ -102,11 +111,12 @@ class Program:
             raise SettingsError(("blocks", name, *error.location), error.cause) from None
         return block
 
-    def _output(self, name: str, device_waits: Mapping[str, float]) -> Output:
+    def _output(self, name: str, devices: Mapping[str, DeviceSettings]) -> Output:
         wiring, settings = self.wiring, self.graph.outputs[name]
         signal = wiring.signals[name]
         source = wiring.link(f"{name}.source", wiring.signal(settings.source), like=signal)
-        waits = device_waits.get(settings.device or "", HUGE)
+        device = devices.get(settings.device or "")
+        waits = device.watchdog - device.timeout if device and device.watchdog else HUGE
         return Output(name, settings, signal, source, wiring.period, waits)
 
     def _identity(self, part: Component) -> list[Any]:
@@ -183,6 +193,13 @@ class Program:
                 signal.at_stop = signal.bkcal.readback
         for link in (*self.wiring.links.values(), *(s.bkcal for s in self.wiring.signals.values())):
             link.report(FREE, 0.0)
+
+
+def _online(device: str) -> DeviceStatus:
+    """Stands in for a device that is simulated or replayed."""
+    status = DeviceStatus(device)
+    status.current, status.reading_age = DeviceState.ONLINE, 0.0
+    return status
 
 
 def _pass_off(block: Block, signal: Signal, dt: float) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from controller.component import Component
+from controller.component import Alarm, Component
 from controller.errors import SettingsError
 from controller.keys import APPLIED, DEFERRED, Reload
 from controller.points import Point, Priority
@@ -96,7 +96,7 @@ def _mapped(value: float, source: tuple[float, float], target: tuple[float, floa
 
 
 class WatchedSettings(TagSettings):
-    """The keys of a tag's own alarm, which the gateway raises."""
+    """The keys of a tag's own alarm."""
 
     alarm: Annotated[Switch, APPLIED] = True
     alarm_delay: Annotated[Duration, APPLIED] = 1.0
@@ -185,19 +185,25 @@ class OutputSettings(WatchedSettings):
 
 
 class TagComponent(Component):
-    def __init__(self, name: str, settings: TagSettings, signal: Signal) -> None:
+    COMPLAINT: ClassVar[str]
+
+    def __init__(self, name: str, settings: WatchedSettings, signal: Signal) -> None:
         super().__init__(name, settings)
+        self.alarm = Alarm(f"{name} {self.COMPLAINT}", settings.priority)
         self.out = signal
         signal.unit, signal.range = settings.unit, settings.range
         signal.is_bool = settings.type == "bool" and not settings.raw_range
 
     def points(self) -> Iterator[Point]:
         yield self.signal_point("", "out", description=self.settings.description)
+        if self.settings.alarm:
+            yield from self.alarm_points("alarm", "alarm")
 
 
 class Input(TagComponent):
     """Scales a raw reading and judges it."""
 
+    COMPLAINT = "has a bad reading"
     STATE: ClassVar[tuple[str, ...]] = ("out", "raw", "fault", "unchanged_for")
 
     def __init__(self, name: str, settings: InputSettings, signal: Signal) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.checkpoint import adopt, capture
+from controller.device_status import DeviceState
 from controller.durations import parse_duration
 from controller.errors import BadInput, SettingsError
 from controller.point_table import PointTable
@@ -193,6 +194,8 @@ class Simulator:
                     self._restart(outage.duration)
         for name, so_far in self._lost_for.items():
             self._lost_for[name] = so_far + self._config.period if name in lost else 0.0
+        for name, device in self._program.tag_alarms.devices.items():
+            device.current = DeviceState.FAILED if name in lost else DeviceState.ONLINE
         for output in self._program.outputs:
             output.write_pending = output.write_failed
             output.write_failed = output.settings.device in lost

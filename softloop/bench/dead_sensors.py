@@ -184,6 +184,7 @@ class DeadSensor:
         """One that the scenario does not end with, in a block on which the output depends."""
         baseline = self._baseline
         alarms = (path for path in baseline.paths_before(output) if baseline.points[path].alarm)
+        alarms = (path for path in alarms if path.partition(".")[0] in self._config.blocks)
         return any(self._trial[path] and not baseline.trial[path] for path in alarms)
 
     def _is_set_by_a_trip(self, output: str) -> bool:

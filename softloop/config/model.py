@@ -101,9 +101,8 @@ class Config:
     def program(self, beside: Iterable[Component] = ()) -> Program:
         folder = self.path.absolute().parent
         devices = {name: device.settings for name, device in self.devices.items()}
-        waits = {name: d.watchdog - d.timeout for name, d in devices.items() if d.watchdog}
         with located(self.path, self.text):
-            return Program(self.graph, self.period, folder, waits, beside)
+            return Program(self.graph, self.period, folder, devices, beside)
 
     def process(self) -> Process:
         with located(self.path, self.text):

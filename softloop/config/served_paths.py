@@ -15,9 +15,7 @@ def served_points(config: Config, *tables: PointTable) -> dict[str, Point]:
     devices = Devices(config.drivers(), list(config.inputs), config.outputs)
     running = PointTable([System(config.period, 0), *devices.statuses])
     points = {path: point for table in (*tables, running) for path, point in table.points.items()}
-    tags = {**config.inputs, **config.outputs}
-    alarms = [f"{name}.alarm" for name, tag in tags.items() if tag.alarm]
-    alarms += [f"system.{name}_alarm" for name in ("scan", "storage", "notify")]
+    alarms = [f"system.{name}_alarm" for name in ("scan", "storage", "notify")]
     added = [Point(path, kind="bool", alarm=True) for path in alarms]
     added += [Point(f"{path}.acknowledged", kind="bool", access="operator") for path in alarms]
     added.append(Point("system.history_dropped", kind="integer"))

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from controller.component import Component
+from controller.component import Alarm, Component
 from controller.points import Point
-from softloop.gateway.alarms.model import OwnAlarm
+from softloop.gateway.alarms.system import SystemAlarm
 from softloop.gateway.hub import Hub
 
 log = logging.getLogger(__name__)
@@ -19,11 +19,10 @@ class StorageHealth(Component):
     def __init__(self, hub: Hub) -> None:
         super().__init__("system")
         message = "retained state, history or the audit log cannot be stored"
-        self.alarm = OwnAlarm(hub.alarms, "system.storage_alarm", message)
+        self._alarm = SystemAlarm(hub, "storage_alarm", Alarm(message))
         self.history_dropped = 0
         self._failing: set[str] = set()
-        self._now = hub.now
-        hub.provide("storage", [self.alarm, self])
+        hub.provide("storage", [self._alarm, self])
 
     def points(self) -> Iterator[Point]:
         yield self.point("history_dropped", kind="integer", description="scans missing in history")
@@ -35,7 +34,7 @@ class StorageHealth(Component):
                 log.error("cannot store %s: %s", what, error)
             else:
                 log.info("%s can be stored again", what)
-        self.alarm.update(bool(self._failing), self._now())
+        self._alarm.update(bool(self._failing))
 
 
 class DiskWorker:

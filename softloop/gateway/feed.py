@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.point_table import Slots
 from controller.points import Point, Refused
+from controller.tag_alarm_texts import AlarmTexts
 from softloop.runtime import messages
 from softloop.runtime.channel import Channel
 from softloop.runtime.frames import Change, Frame, Layout
@@ -34,6 +35,7 @@ class Feed:
         self._layout = Layout({}, {}, {})
         self._snapshot, self._whole_size = b"", 0
         self._has_frame = self.is_stopping = False
+        self._texts: AlarmTexts = {}
         self._hurry_due = 0.0
         self._requests = itertools.count()
         self._waiting: dict[int, asyncio.Future[messages.Done]] = {}
@@ -96,7 +98,8 @@ class Feed:
                 assert_never(message)
 
     def _take_frame(self, message: messages.Published) -> None:
-        number, when, dt, snapshot, changes, state = message
+        number, when, dt, snapshot, changes, state, texts = message
+        self._texts = self._texts if texts is None else texts
         self._snapshot = snapshot + self._snapshot[len(snapshot) :]
         if len(self._snapshot) < self._whole_size:
             return  # the settings come with the next checkpoint
@@ -104,7 +107,7 @@ class Feed:
         row = np.frombuffer(self._snapshot, "<f8")
         made = [Change(when, *change) for change in changes]
         saved = messages.Saved(*state) if state else None
-        self._on_frame(self, Frame(self._layout, number, when, dt, row, made, saved))
+        self._on_frame(self, Frame(self._layout, number, when, dt, row, made, saved, self._texts))
 
     def _take_hello(self, hello: messages.Hello) -> None:
         entries = [(Point(*fields), Slots(at, good)) for fields, at, good in hello.points]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from controller.component import Component
 from controller.durations import format_duration, parse_duration
 from controller.errors import BadInput, did_you_mean
-from controller.point_table import PointTable, find_point
+from controller.point_table import ALARM_FLAGS, PointTable, find_point
 from controller.points import Point, Refused, Value
 from softloop.config.loader import parse
 from softloop.config.model import Config
@@ -103,9 +103,7 @@ class Hub:
         source = self._source_of.get(path)
         if source is None:
             find_point(self.points, path)
-            needs_scan = self.points[path].alarm and not path.startswith("system.")  # a tag's
-            good = self._own.is_good(path) and (self.is_live() or not needs_scan)
-            return Sample(self._own.read(path), good, self.now())
+            return Sample(self._own.read(path), self._own.is_good(path), self.now())
         frame = self._frames[source]
         value, quality = frame.layout.slots[path]
         number = frame.row.item(value)
@@ -135,7 +133,8 @@ class Hub:
                     results[index] = refusals[accepted.pop(index)[0]]
             by_source: dict[str | None, list[int]] = {}
             for index, (path, _) in accepted.items():
-                by_source.setdefault(self._source_of.get(path), []).append(index)
+                source = None if self.alarms.acknowledged_by(path) else self._source_of.get(path)
+                by_source.setdefault(source, []).append(index)
             for source, indices in by_source.items():
                 answers = await self._send(source, [accepted[i] for i in indices], str(user))
                 for index, answer in zip(indices, answers, strict=True):
@@ -155,19 +154,30 @@ class Hub:
             raise refusal
 
     async def acknowledge(self, paths: Sequence[str] | None, user: User) -> None:
-        """Acknowledge these alarms, or with None all that are not shelved. Raises `Refused`."""
+        """Acknowledge these alarms, or with None all that are not shelved. Raises `Refused`.
+
+        The list shows it at once, and their paths after `send_alarm_flags`.
+        """
         for path in paths or ():
             self._check_alarm(path, "acknowledged", True, user)
         if paths is None:
             self._check_alarm(None, "acknowledged", True, user)
             paths = [entry.path for entry in self.alarms.entries() if not entry.shelved_until]
-        new = [path for path in dict.fromkeys(paths) if not self.alarms.get(path).acknowledged]
-        results: list[Refused | None] = []
-        for start in range(0, len(new), MAX_ITEMS):
-            items = [(f"{path}.acknowledged", True) for path in new[start : start + MAX_ITEMS]]
-            results += await self.write(items, user)
-        if refusal := next(filter(None, results), None):
-            raise refusal
+        for count, path in enumerate(paths, 1):
+            self._write_own(f"{path}.acknowledged", True, str(user))
+            if count % MAX_ITEMS == 0:
+                await asyncio.sleep(0)  # a flood must not stop the heartbeat
+
+    async def send_alarm_flags(self) -> None:
+        """Tell the alarms what the list has decided, in one write however many they are."""
+        unsent, self.alarms.unsent = self.alarms.unsent, {}
+        entries = map(self.alarms.get, unsent)
+        flags = {e.path: (e.acknowledged, e.shelved_until is not None, e.active) for e in entries}
+        self._own.set_alarm_flags(flags)
+        if flags and (feed := self._feeds.get("scan")):  # the next scan is told all that is listed
+            (refusal,) = await feed.write([(ALARM_FLAGS, flags)], max(unsent.values()))
+            if refusal:
+                self.alarms.unsent = unsent | self.alarms.unsent
 
     def shelve(self, path: str, duration: object, user: User) -> None:
         """Set an alarm aside for seconds, or a time such as "2h". Raises `Refused`."""
@@ -204,23 +214,24 @@ class Hub:
         self, source: str | None, items: Sequence[tuple[str, object]], who: str
     ) -> list[Refused | None]:
         if source is None:
-            return [self._write_own(path, value, who) for path, value in items]
+            results = [self._write_own(path, value, who) for path, value in items]
+            await self.send_alarm_flags()
+            return results
         if source not in self._feeds:
             return [Refused("unavailable", f"the {source} process is restarting")] * len(items)
-        listed = [self.alarms.get(path.removesuffix(".acknowledged")) for path, _ in items]
-        results = await self._feeds[source].write(items, who)
-        # The list can wait for an acknowledgement that the scan has had, as after a shelf.
-        for (path, value), entry, result in zip(items, listed, results, strict=True):
-            is_waiting = not entry.acknowledged and self.alarms.get(entry.path) is entry
-            if is_waiting and not result and path != entry.path:
-                self._changed(Change(self.now(), path, False, value, who))
-        return results
+        return await self._feeds[source].write(items, who)
 
     def _write_own(self, path: str, value: object, who: str) -> Refused | None:
-        try:
-            old = self._own.write(path, value)
-        except Refused as refusal:
-            return refusal
+        old: Value
+        if alarm := self.alarms.acknowledged_by(path):  # the list learns of it from the change
+            if not value:
+                return Refused("range", "an acknowledgement cannot be taken back")
+            old = self.alarms.get(alarm).acknowledged
+        else:
+            try:
+                old = self._own.write(path, value)
+            except Refused as refusal:
+                return refusal
         if old != value:
             self._changed(Change(self.now(), path, old, value, who))
         return None
@@ -236,7 +247,8 @@ class Hub:
         if earlier is None or earlier.layout is not frame.layout:
             self._adopt(source, frame.layout)
         for change in frame.changes:
-            self._changed(change)
+            if change.path != ALARM_FLAGS:
+                self._changed(change)
         for listener in self.on.frame if source == "scan" else ():
             listener(frame)
 

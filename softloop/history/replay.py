@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.checkpoint import Checkpoint, adopt
+from controller.device_status import DeviceState
 from controller.errors import BadInput
 from controller.points import Refused
 from controller.program import Program
@@ -146,6 +147,10 @@ def _step(program: Program, layout: StoredLayout, row: list[float]) -> Compared:
     for tag in program.inputs:
         if column := columns.get(f"{tag.name}.fresh"):
             tag.out.fresh = bool(row[column[0]])
+    for device in program.tag_alarms.devices.values():
+        if column := columns.get(device.path("state")):
+            device.current = DeviceState(int(row[column[0]]))
+            device.reading_age = row[columns[device.path("reading_age")][0]]
     program.step([row[columns[f"{tag.name}.raw"][0]] for tag in program.inputs], row[schema.DT])
     return {
         part.name: (row[columns[part.name][0]], part.out.value)

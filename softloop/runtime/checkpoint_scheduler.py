@@ -54,7 +54,7 @@ class CheckpointScheduler:
     def _capture(self) -> Saved:
         now = self._captured_at = time.monotonic()
         self._serial = self._serial[0], self._serial[1] + 1
-        alarms = [(alarm.active, alarm.acknowledged) for alarm in self._program.table.alarms]
+        alarms = [(a.active, a.acknowledged) for a in self._program.table.alarms.values()]
         longest = STORED_EVERY if alarms == self._stored_alarms else _ALARM_INTERVAL
         # The next routine capture would come too late.
         is_old = now + self._interval >= self._stored_at + longest

@@ -1,7 +1,7 @@
 """What the scan publishes, as its readers see it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from controller.point_table import Slots
 from controller.points import Point, Value
+from controller.tag_alarm_texts import AlarmTexts
 from softloop.runtime.messages import Details, Saved
 
 
@@ -50,3 +51,4 @@ class Frame:
     row: NDArray[np.float64]
     changes: Sequence[Change]
     saved: Saved | None
+    alarm_texts: AlarmTexts = field(default_factory=dict)

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypedDict, TypeVar
 
 from controller.checkpoint import After, unpack
 from controller.points import Reason, Value
+from controller.tag_alarm_texts import AlarmTexts
 from softloop.runtime.channel import Channel, Message, encode
 from softloop.storage.retained import Retained, Serial
 
@@ -245,7 +246,6 @@ class Details(TypedDict, total=False):
     file_tuning: dict[str, Value]
     scan: str  # tells the history whether a frame continues the last one
     pid: int
-    inputs_behind: dict[str, list[str]]  # by output
 
 
 class Hello(NamedTuple):
@@ -264,6 +264,7 @@ class Published(NamedTuple):
     snapshot: bytes
     changes: list[tuple[str, Value | None, object, str]]  # path, old, new, who
     saved: tuple[Any, ...] | None  # the fields of a `Saved`, with the state after this frame
+    alarm_texts: AlarmTexts | None  # if they have changed
 
 
 class Stopping(NamedTuple):

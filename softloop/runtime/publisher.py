@@ -11,6 +11,7 @@ from typing import Unpack
 from controller.point_table import PointTable
 from controller.points import Point, Reason, Refused, Value
 from controller.scenario import Event
+from controller.tag_alarm_texts import AlarmTexts
 from softloop.runtime import messages
 from softloop.runtime.channel import Channel, serve
 from softloop.runtime.messages import packed
@@ -34,6 +35,8 @@ class Publisher:
         """`capture` is a `CheckpointScheduler.for_frame`."""
         self.number = 0  # of the latest frame
         self.clock: Callable[[], float] = time.time  # that stamps the frames
+        self.alarm_texts: Callable[[], AlarmTexts] = dict
+        self._sent_texts: AlarmTexts = {}
         self._capture = capture
         self._is_after_gap = True  # the next frame must be whole
         self._channel: Channel | None = None
@@ -84,16 +87,20 @@ class Publisher:
         is_full = len(self._outbox) + (channel.unsent if channel else 0) > _MOST_UNSENT
         is_dropped = is_full and not urgent
         is_needed = self._is_after_gap and not is_dropped
-        saved = self._capture(bool(changes), is_needed) if self._capture else None
+        # Nobody's writes are the list's own, which a chattering alarm makes without end.
+        has_writes = bool(changes) and any(who for *_, who in changes)
+        saved = self._capture(has_writes, is_needed) if self._capture else None
         self._is_after_gap = is_dropped
         if is_dropped:
             self._flush()  # one large message must not stay in the way for ever
             return
         is_whole = saved or changes or self._capture is None
         snapshot = self._table.snapshot() if is_whole else self._table.live_part()
-        state = tuple(saved) if saved else None
+        state, texts = tuple(saved) if saved else None, self.alarm_texts()
+        new_texts = texts if is_needed or texts is not self._sent_texts else None
+        self._sent_texts = texts
         self._outbox += packed(
-            messages.Published(self.number, self.clock(), dt, snapshot, changes, state)
+            messages.Published(self.number, self.clock(), dt, snapshot, changes, state, new_texts)
         )
         if urgent:
             self._outbox += b"".join(self._answers)

@@ -171,6 +171,7 @@ class ScanProcess:
     def _install(self, config: Config, program: Program) -> None:
         self.scan.program, self._excludes = program, config.graph.excludes
         self._checkpoints.follow(program)
+        self.publisher.alarm_texts = lambda: program.tag_alarms.texts
         self.publisher.announce(
             program.table,
             program.apply,
@@ -178,7 +179,6 @@ class ScanProcess:
             file_tuning=program.file_tuning,
             scan=self._identity,
             pid=os.getpid(),
-            inputs_behind={name: list(config.graph.inputs_behind(name)) for name in config.outputs},
         )
 
     def _publish_state(self, dt: float = 0.0) -> None:

@@ -52,7 +52,8 @@ class Retained:
             "uptime": self.uptime,
             "serial": self.serial,
             "at_stop": self.at_stop,
-            **vars(self.checkpoint),
+            "tuning": self.checkpoint.tuning,
+            "parts": self.checkpoint.parts,
         }
 
     def age(self) -> float:

@@ -1,15 +1,14 @@
 """The one list of alarms and its rules. It is told what happens and when, and reads no clock."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-from controller.component import Component
+from controller.component import CHATTER_COUNT, CHATTER_WITHIN
 from controller.durations import format_duration
-from controller.points import PRIORITIES, Point, Priority, Refused, Value
+from controller.points import PRIORITIES, Point, Priority
 
-CHATTER_COUNT, CHATTER_WITHIN = 4, 60.0
 CALM_AFTER = 30.0
 LONGEST_SHELF = 86400.0
 
@@ -18,19 +17,19 @@ Kind = Literal["came", "ended", "acknowledged", "shelved", "unshelved", "chatter
 _PUBLIC = ("path", "message", "priority", "since", "active", "acknowledged", "shelved_until")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Entry:
     """One alarm at one moment. Times are seconds since 1970."""
 
     path: str
     message: str
     priority: Priority = "high"
-    since: float | None = None  # when it last came
+    since: float | None = None  # when it last activated
     active: bool = False
     acknowledged: bool = True
     shelved_until: float | None = None
     chattering: bool = False
-    count: int = 0  # how often it has come since it entered the list
+    count: int = 0  # how often it has activated since it entered the list
 
     @property
     def is_listed(self) -> bool:
@@ -59,21 +58,19 @@ class AlarmEvent(NamedTuple):
         return "back from the shelf" if self.kind == "unshelved" else self.entry.message
 
 
-class Definition(NamedTuple):
-    message: str
-    priority: Priority = "high"
-    is_trip: bool = False  # it ends only by a reset, so it cannot chatter
-
-
 class AlarmList:
-    """An alarm is listed while it is active, unacknowledged or shelved."""
+    """An alarm is listed while it is active, unacknowledged or shelved.
+
+    The list decides whether it is acknowledged. The flag of the `Alarm` itself is set from here.
+    """
 
     def __init__(self, announce: Callable[[AlarmEvent], None]) -> None:
-        self.defined: dict[str, Definition] = {}
-        self.totals: dict[str, int] = {}  # how often each has come, chatter included
+        self.defined: dict[str, Point] = {}
+        self.unsent: dict[str, str] = {}  # whose flags the `Alarm` lacks, and who changed them
+        self.totals: dict[str, int] = {}  # how often each has activated, chatter included
         self._announce = announce
         self._listed: dict[str, Entry] = {}
-        self._came_at: dict[str, deque[float]] = {}
+        self._activated_at: dict[str, deque[float]] = {}
         self._calm_for: dict[str, float] = {}  # the chattering ones whose condition is gone
         self._shelf_left: dict[str, float] = {}
 
@@ -88,8 +85,13 @@ class AlarmList:
         """Any defined alarm, listed or not."""
         if entry := self._listed.get(path):
             return entry
-        message, priority, _ = self.defined.get(path) or Definition("")
-        return Entry(path, message, priority)
+        point = self.defined.get(path) or Point(path)
+        return Entry(path, point.description, point.priority)
+
+    def acknowledged_by(self, path: str) -> str | None:
+        """The alarm, if any, that a write to this path acknowledges."""
+        alarm, _, key = path.rpartition(".")
+        return alarm if key == "acknowledged" and alarm in self.defined else None
 
     def holds(self, path: str) -> bool:
         """Whether its condition holds. A chattering alarm stays active when it does not."""
@@ -101,7 +103,7 @@ class AlarmList:
             if entry.shelved_until is not None:
                 self._shelf_left[entry.path] = min(entry.shelved_until - now, LONGEST_SHELF)
 
-    def define(self, defined: Mapping[str, Definition], now: float) -> None:
+    def define(self, defined: Mapping[str, Point], now: float) -> None:
         """These are all the alarms from now on."""
         self.defined = dict(defined)
         for path, entry in list(self._listed.items()):
@@ -113,7 +115,7 @@ class AlarmList:
             elif entry.priority != defined[path].priority:
                 self._put(now, "changed", replace(entry, priority=defined[path].priority))
 
-    def come(self, path: str, message: str, now: float) -> None:
+    def activate(self, path: str, message: str, now: float) -> None:
         """Its condition has begun, or another one has taken its place."""
         entry = self.get(path)
         entry = replace(entry, message=message, count=entry.count + 1)
@@ -122,7 +124,7 @@ class AlarmList:
         if entry.chattering:
             self._put(now, "changed", entry)
             return
-        times = self._came_at.setdefault(path, deque(maxlen=CHATTER_COUNT))
+        times = self._activated_at.setdefault(path, deque(maxlen=CHATTER_COUNT))
         times.append(now)
         is_trip = path in self.defined and self.defined[path].is_trip
         is_chatter = len(times) == CHATTER_COUNT and 0 <= now - times[0] <= CHATTER_WITHIN
@@ -164,7 +166,7 @@ class AlarmList:
             self._calm_for[path] += dt
             if self._calm_for[path] >= CALM_AFTER:
                 del self._calm_for[path]
-                self._came_at.pop(path, None)
+                self._activated_at.pop(path, None)
                 entry = self._listed[path]
                 message = f"{entry.message} (came {entry.count} times)"
                 entry = replace(entry, message=message, active=False, chattering=False)
@@ -179,35 +181,6 @@ class AlarmList:
             self._listed[entry.path] = entry
         else:
             self._listed.pop(entry.path, None)
+        if kind in ("acknowledged", "shelved", "unshelved"):
+            self.unsent[entry.path] = who
         self._announce(AlarmEvent(now, kind, entry, who))
-
-
-class OwnAlarm(Component):
-    """The two paths of an alarm that the gateway raises. They show the list."""
-
-    def __init__(self, alarms: AlarmList, path: str, message: str) -> None:
-        super().__init__(path)
-        self._list, self._message = alarms, message
-
-    @property
-    def active(self) -> bool:
-        return self._list.holds(self.name)
-
-    @property
-    def acknowledged(self) -> bool:
-        return self._list.get(self.name).acknowledged
-
-    def update(self, active: bool, now: float) -> None:
-        if not active:
-            self._list.end(self.name, now)
-        elif not self.active:
-            self._list.come(self.name, self._message, now)
-
-    def write(self, key: str, value: Value) -> None:
-        """The list learns of an acknowledgement from the change, as for an alarm of the scan."""
-        if not value:
-            raise Refused("range", "an acknowledgement cannot be taken back")
-
-    def points(self) -> Iterator[Point]:
-        yield self.point("", "active", kind="bool", alarm=True, description=self._message)
-        yield self.point("acknowledged", kind="bool", access="operator")

@@ -6,10 +6,12 @@ import os
 import time
 from functools import partial
 
+from controller.component import Alarm
 from controller.points import PRIORITIES
 from softloop.config.notify import NotifySettings
-from softloop.gateway.alarms.model import AlarmEvent, OwnAlarm
+from softloop.gateway.alarms.model import AlarmEvent
 from softloop.gateway.alarms.store import AlarmStore
+from softloop.gateway.alarms.system import SystemAlarm
 from softloop.gateway.hub import Hub
 from softloop.notify.message import Notice
 from softloop.notify.outbox import Outbox, attempt
@@ -32,7 +34,7 @@ class Notifier:
         self._outboxes: dict[str, Outbox] = {}
         self._running: dict[str, asyncio.Task[None]] = {}
         self._ping_due = 0.0
-        self.alarm = OwnAlarm(hub.alarms, "system.notify_alarm", "alarms cannot be sent")
+        self.alarm = SystemAlarm(hub, "notify_alarm", Alarm("alarms cannot be sent"))
         hub.on.alarm.append(self._take)
         tasks.begin(self._watch())
         tasks.begin(self._ping())
@@ -85,7 +87,7 @@ class Notifier:
             await asyncio.sleep(until_beat(_TICK))
             began = [box.failing_since for box in self._outboxes.values() if box.failing_since]
             is_failing = any(time.monotonic() - since >= FAILING_FOR for since in began)
-            self.alarm.update(is_failing, self._hub.now())
+            self.alarm.update(is_failing)
 
     async def _ping(self) -> None:
         """Only while the scan runs: the silence is the message."""

@@ -20,14 +20,13 @@ class AlarmService:
         self._hub, self._tasks = hub, tasks
         self._store = AlarmStore(hub, folder.alarms(hub.emulated), health)
         self.journal = Journal(hub, folder.alarm_journal(hub.emulated), health)
-        self._watch = AlarmWatch(hub, self._store.restored.pop("dealt_with", ()))
-        self._store.parts["dealt_with"] = self._watch.dealt_with
+        self._watch = AlarmWatch(hub)
         self._notifier: Notifier | None = None
         hub.on.layout.append(self._follow_the_file)
         self._follow_the_file()
 
     async def run(self, stopping: asyncio.Event) -> None:
-        await self._watch.keep_time(stopping)
+        await asyncio.gather(self._watch.keep_time(stopping), self._watch.keep_flags(stopping))
 
     async def see_out(self) -> None:
         """Before the stores close: a last word, and a last attempt to send."""

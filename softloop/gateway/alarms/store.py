@@ -7,7 +7,6 @@ import logging
 import time
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +31,9 @@ class AlarmStore:
         self._stored_at = -_LEAST_PAUSE
         self._is_changed = False
         entries, self.restored = _load(path)
+        self.restored.pop("dealt_with", None)  # of release 0.2
         self.parts: dict[str, Callable[[], Sequence[object]]] = {
-            "alarms": lambda: [asdict(entry) for entry in hub.alarms.entries()]
+            "alarms": lambda: [vars(entry) for entry in hub.alarms.entries()]
         }
         hub.alarms.restore(entries, time.time())
         hub.on.alarm.append(self._take)
@@ -77,7 +77,7 @@ def _checksum(parts: object) -> int:
 
 
 def _load(path: Path) -> tuple[list[Entry], dict[str, Any]]:
-    """A file that cannot be used is set aside: active alarms then come anew."""
+    """A file that cannot be used is set aside: active alarms then activate anew."""
     try:
         document = json.loads(path.read_bytes())
         if document["format"] != FORMAT:

@@ -4,7 +4,6 @@ import asyncio
 import json
 import math
 import time
-from dataclasses import asdict
 from typing import Any
 
 from aiohttp import web
@@ -159,7 +158,7 @@ class ValueRoutes:
                     for name in hub.config.outputs
                     if not samples[name].good
                 },
-                "alarms": [asdict(entry) for entry in hub.alarms.entries()],
+                "alarms": [vars(entry) for entry in hub.alarms.entries()],
             }
             self._event = f"data: {json.dumps(finite(event))}\n\n".encode()
             self._event_at = time.monotonic()

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from controller.devices import Devices
+from controller.point_table import ALARM_FLAGS
 from controller.points import Refused
 from controller.scan import System
 from softloop.config.loader import loads
@@ -20,6 +21,7 @@ from softloop.gateway.hub import Hub
 from softloop.runtime.frames import Change, Frame, Layout
 from softloop.runtime.tasks import Tasks
 from softloop.storage.folder import StateFolder
+from tests.controller.test_linear_cost import lines_run
 from tests.peers.receivers import webhook
 from tests.support import tank_cascade
 
@@ -42,6 +44,7 @@ class Rig:
     """Stands where the scan's feed does. Its one device is never opened."""
 
     is_renewing, is_stopping, is_silent = True, False, False
+    writes = 0
 
     def __init__(self, folder, text=None):
         self.folder, self.now, self.readings = StateFolder(folder), 1e9, [50.0, 40.0]
@@ -56,11 +59,7 @@ class Rig:
         self.problems = {}
         self.system = System(config.period, 0)
         self.program = config.program([self.system, self.device])
-        details = {
-            "text": config.text,
-            "scan": str(self.now),
-            "inputs_behind": {"valve": ["flow", "level"]},
-        }
+        details = {"text": config.text, "scan": str(self.now)}
         self.layout = Layout(self.program.table.points, self.program.table.slots, details)
 
     def start_gateway(self):
@@ -85,13 +84,24 @@ class Rig:
             self.program.step(self.readings, self.config.period)
             self.publish(self.config.period)
             self.hub.alarms.advance(self.config.period, self.now)
+            self.send_flags()
         return {e.path: e.message for e in self.hub.alarms.entries() if e.active}
+
+    def hurry(self):
+        pass
+
+    def send_flags(self):
+        """As the gateway does four times a second. `write` below never waits."""
+        with pytest.raises(StopIteration):
+            self.hub.send_alarm_flags().send(None)
 
     def publish(self, dt, changes=()):
         row = np.frombuffer(self.program.table.snapshot())
-        self.hub._take("scan", self, Frame(self.layout, 0, self.now, dt, row, changes, None))
+        texts = self.program.tag_alarms.texts
+        self.hub._take("scan", self, Frame(self.layout, 0, self.now, dt, row, changes, None, texts))
 
     async def write(self, items, who):
+        self.writes += 1
         self.publish(0.0, [Change(self.now, p, self.program.apply(p, v), v, who) for p, v in items])
         return [None] * len(items)
 
@@ -331,14 +341,78 @@ async def test_a_viewer_and_bad_requests_change_nothing(rig):
     assert rig.hub.alarms.entries() == before
 
 
-async def test_a_flood_is_acknowledged_at_once(rig):
-    rig = rig(
-        tank_cascade() + "".join(HIGH_LEVEL.replace("full", f"f{n}") for n in range(300)), 0.1
-    )
-    assert len(rig.run(0.1, level=85)) == 300
+async def test_a_flood_costs_linear_work_and_one_write_to_the_scan(tmp_path):
+    async def costs(count):
+        alarms = "".join(HIGH_LEVEL.replace("full", f"f{n}") for n in range(count))
+        (folder := tmp_path / str(count)).mkdir()
+        rig = Rig(folder, tank_cascade() + alarms)
+        hub = rig.hub
+        rig.run(0.1)
+
+        def acknowledge():
+            work = hub.acknowledge(None, OPERATOR)
+            list(work.__await__())
+            rig.send_flags()
+
+        def shelve_one_by_one():
+            for number in range(count):
+                hub.shelve(f"f{number}", 60, OPERATOR)
+            rig.send_flags()
+
+        lines = [lines_run(lambda: rig.run(0.1, level=85))]
+        assert len(hub.alarms.entries()) == count
+        lines.append(lines_run(acknowledge))
+        assert (rig.writes, rig.program.table.read(f"f{count - 1}.acknowledged")) == (1, True)
+        lines += map(lines_run, (shelve_one_by_one, hub.alarms.entries, rig.service._store._store))
+        await rig.service.close()
+        return lines
+
+    for few, many in zip(await costs(260), await costs(1040), strict=True):
+        assert many < 4.4 * few
+
+
+async def test_the_path_of_an_acknowledgement_shows_what_the_list_says(rig):
+    rig = rig(tank_cascade() + HIGH_LEVEL)
+    paths = ["full", "flow.alarm"]
+
+    def acknowledged():
+        rig.run(0.1)
+        in_scan = [rig.program.table.read(f"{path}.acknowledged") for path in paths]
+        assert in_scan == [rig.hub.alarms.get(path).acknowledged for path in paths]
+        return in_scan
+
+    rig.run(2, level=85, flow=math.nan)
+    assert await rig.hub.write([("full.acknowledged", True)], OPERATOR) == [None]
+    assert acknowledged() == [True, False]
+    for path in paths:
+        rig.hub.shelve(path, 5, OPERATOR)
+    rig.run(6, flow=40)
+    assert acknowledged() == [False, True]
     await rig.hub.acknowledge(None, OPERATOR)
-    rig.run(0.1, level=50)
-    assert rig.hub.alarms.entries() == []
+    rig.start_scan(rig.config.text)
+    assert (acknowledged(), rig.came()) == ([True, True], paths)
+
+
+async def test_an_acknowledgement_on_its_way_does_not_cover_a_new_activation(rig):
+    rig = rig(tank_cascade() + HIGH_LEVEL)
+    for level in (85, 50):
+        rig.run(0.1, level=level)
+    await rig.hub.acknowledge(None, OPERATOR)
+    flags, rig.hub.alarms.unsent = {"full": (True, False, False)}, {}
+    rig.run(0.1, level=85)
+    await rig.write([(ALARM_FLAGS, flags)], "olga")
+    rig.run(0.1)
+    assert not rig.hub.alarms.get("full").acknowledged
+    assert (rig.program.table.read("full.acknowledged"), rig.came()) == (False, ["full"] * 2)
+
+
+async def test_a_long_delay_does_not_end_an_alarm_at_a_restart(rig):
+    text = with_keys("inputs.flow", "alarm_delay = 30", with_keys("outputs.valve", "hold = 100"))
+    rig = rig(text)
+    assert list(rig.run(31, flow=math.nan)) == ["flow.alarm"]
+    rig.start_scan(text)
+    assert list(rig.run(10)) == rig.came() == ["flow.alarm"]
+    assert rig.program.table.read("flow.alarm")
 
 
 async def test_restarts_keep_the_list_and_raise_nothing_twice(rig):
@@ -367,6 +441,7 @@ async def test_what_came_and_went_without_a_gateway_is_listed_once(rig):
         assert (rig.run(1), rig.came()) == ({}, expected)
         rig.hub.shelve("full", 5, OPERATOR)
         rig.hub.unshelve("full", OPERATOR)
+        rig.send_flags()
         assert rig.hub.alarms.entries() == []
 
 
@@ -412,7 +487,7 @@ async def test_the_journal_makes_up_for_a_disk_that_took_nothing(rig, tmp_path):
 
 async def test_a_failing_receiver_and_a_halted_scan_are_alarms_and_the_ping_stops(rig, monkeypatch):
     monkeypatch.setattr("softloop.gateway.alarms.notifier.FAILING_FOR", 0)
-    monkeypatch.setattr("softloop.gateway.alarms.watch.SCAN_PATIENCE", 0.5)
+    monkeypatch.setattr("softloop.gateway.alarms.watch.SCAN_TIMEOUT", 0.5)
 
     async def until(condition):
         async with asyncio.timeout(60):

@@ -218,12 +218,11 @@ class EventItem(Item):
         if len(self.queue) <= self.queue_size:
             return
         overflow = ua.ObjectIds.EventQueueOverflowEventType
-        kept = [event for event in self.queue if event.kind != overflow]
         notice = server_event(overflow, "events were lost from a full queue", time.time())
         if self._discards_oldest:
-            self.queue = [notice, *kept[-self.queue_size :]]
+            self.queue[: -self.queue_size] = [notice]
         else:
-            self.queue = [*kept[: self.queue_size], notice]
+            self.queue[self.queue_size :] = [notice]
 
     def _encode(self, entry: Event) -> bytes:
         return struct_to_binary(ua.EventFieldList(self.handle, self._filter.select(entry)))
