@@ -21,7 +21,7 @@ STALE_AFTER = 1.5  # of silence; a scan with a long period says between steps th
 _LOOK_EVERY = 0.25
 _HURRY_EVERY = 1.0
 _WRITE_EXPIRES = 2.0
-_ANSWER_PATIENCE = 3.0
+_ANSWER_TIMEOUT = 3.0
 
 
 class Feed:
@@ -64,7 +64,7 @@ class Feed:
         answer = self._waiting[request] = asyncio.get_running_loop().create_future()
         try:
             self._link.send(messages.Write(request, expiry, who, list(items)))
-            await first_of(answer, self.channel.closed, within=_ANSWER_PATIENCE)
+            await first_of(answer, self.channel.closed, within=_ANSWER_TIMEOUT)
         finally:
             del self._waiting[request]
         if not answer.done():

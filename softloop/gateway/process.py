@@ -14,12 +14,12 @@ from softloop.gateway.audit import Audit
 from softloop.gateway.autotune import Autotuner
 from softloop.gateway.bridges import Bridges
 from softloop.gateway.disk import StorageHealth
-from softloop.gateway.guardian import Guardian
 from softloop.gateway.hub import Hub
 from softloop.gateway.margins import MarginWatch
 from softloop.gateway.overview import overview
 from softloop.gateway.recorder import Recorder
 from softloop.gateway.services import Services
+from softloop.gateway.watchdog import Watchdog
 from softloop.runtime import messages
 from softloop.runtime.channel import Channel, connect
 from softloop.runtime.child import Parent, run_child
@@ -60,7 +60,7 @@ class Gateway:
         if config.history.enabled:
             self._recorder = Recorder(hub, folder.history, health, parent.start.run)
             self._stores.append(self._recorder)
-        self._guardian = Guardian(parent, hub, audit)
+        self._watchdog = Watchdog(parent, hub, audit)
         self._bridges = Bridges(hub, self._tasks)
         margins = MarginWatch(hub)
         logins = Logins(Users(folder.users), audit.note)
@@ -74,7 +74,7 @@ class Gateway:
         parent.send(messages.Running())
         self._tasks.begin(self._beat())
         self._tasks.begin(self._alarms.run(parent.stopping))
-        self._tasks.begin(self._guardian.watch())
+        self._tasks.begin(self._watchdog.watch())
         if not parent.is_gone:
             self._tasks.begin(self._serve())
         await parent.stopping.wait()
@@ -84,14 +84,14 @@ class Gateway:
                 break
             await asyncio.sleep(0.025)
         if parent.is_gone:
-            await self._guardian.see_out()
-        await self._alarms.see_out()
+            await self._watchdog.drain()
+        await self._alarms.drain()
         closing = [store.close() for store in self._stores]
         await asyncio.gather(self._bridges.close(), self._state.close(), *closing)
         self._tasks.raise_failure()
 
     def _obey(self, order: messages.ToGateway) -> None:
-        self._guardian.hear_supervisor()
+        self._watchdog.hear_supervisor()
         match order:
             case messages.Source(name, port):
                 self._tasks.begin(self._attach(name, port))

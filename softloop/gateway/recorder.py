@@ -9,7 +9,7 @@ from controller.points import Value
 from softloop.gateway.alarms.model import AlarmEvent
 from softloop.gateway.disk import DiskWorker, StorageHealth
 from softloop.gateway.hub import Hub
-from softloop.history.writer import Event, HistoryWriter, Run
+from softloop.history.writer import HistoryEvent, HistoryWriter, Run
 from softloop.runtime.frames import Change, Frame, Layout
 
 _BATCH_EVERY = 1.0
@@ -23,7 +23,7 @@ class Recorder:
         self._health = health
         self._disk = DiskWorker("the history", health)
         self._frames: list[Frame] = []
-        self._events: list[Event] = []
+        self._events: list[HistoryEvent] = []
         self._layout: Layout | None = None
         self._states: dict[str, Value | None] = {}  # of the paths whose changes are events
         self._losses, self._alarm_until = 0, 0.0
@@ -34,7 +34,7 @@ class Recorder:
 
     def note(self, kind: str, path: str, text: str, who: str = "") -> None:
         """Record an event that is neither a write nor an alarm, such as a reload."""
-        self._events.append(Event(self._now(), kind, path, text, who))
+        self._events.append(HistoryEvent(self._now(), kind, path, text, who))
 
     async def close(self) -> None:
         self._flush()
@@ -51,15 +51,19 @@ class Recorder:
             if (new := layout.value(frame.row, path)) != old:
                 self._states[path] = new
                 text = str(new) if old is None else f"{old} -> {new}"
-                self._events.append(Event(frame.time, "state", path, text, ""))
+                self._events.append(HistoryEvent(frame.time, "state", path, text, ""))
 
     def _changed(self, change: Change) -> None:
-        self._events.append(Event(change.time, "change", change.path, change.summary, change.who))
+        self._events.append(
+            HistoryEvent(change.time, "change", change.path, change.summary, change.who)
+        )
 
     def _alarm_changed(self, event: AlarmEvent) -> None:
         if event.kind not in ("changed", "acknowledged"):  # the latter is recorded as a write
             kind = "alarm" if event.kind == "came" else f"alarm {event.kind}"
-            self._events.append(Event(event.time, kind, event.entry.path, event.summary, event.who))
+            self._events.append(
+                HistoryEvent(event.time, kind, event.entry.path, event.summary, event.who)
+            )
 
     def _flush(self) -> None:
         self._timer.cancel()

@@ -22,7 +22,7 @@ from softloop.history.pruning import Pruner
 from softloop.history.room import Room
 from softloop.release import RELEASE
 from softloop.runtime.frames import Frame, Layout
-from softloop.storage.files import patiently, set_aside
+from softloop.storage.files import retried, set_aside
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ _LOADED = time.monotonic()
 _CHUNK_SECONDS = 2.0
 
 
-class Event(NamedTuple):
+class HistoryEvent(NamedTuple):
     time: float
     kind: str  # such as "change", "alarm", "alarm ended" or "reload"
     path: str
@@ -60,13 +60,13 @@ class HistoryWriter:
         self._last_number: int | None = None
         self._span: tuple[int, float, schema.Rows] | None = None  # id, start, lowest and highest
         self._checkpoint_due = self._last_time = self._last_dt = 0.0
-        self._events: deque[Event] = deque(maxlen=_MOST_WAITING_EVENTS)
+        self._events: deque[HistoryEvent] = deque(maxlen=_MOST_WAITING_EVENTS)
         self._opened: list[int | None] = []
         self._is_first = True
         self.dropped = 0
         self.losses = 0  # how often the file was taken away or damaged
 
-    def store(self, frames: Sequence[Frame], events: Sequence[Event]) -> None:
+    def store(self, frames: Sequence[Frame], events: Sequence[HistoryEvent]) -> None:
         """Frames that cannot be stored are dropped; events wait for the next call."""
         self._events += events
         waited = _waited(frames[-1]) if frames and self._is_first else 0.0
@@ -114,7 +114,7 @@ class HistoryWriter:
         """Else the log would be played into it, around holes."""
         if sys.platform == "win32":  # it deletes no file that is open
             self._disconnect()
-            patiently(self._path.unlink)
+            retried(self._path.unlink)
             self._begin_anew("was deleted or replaced while it was being recorded")
         else:
             self._path.unlink()
@@ -139,7 +139,9 @@ class HistoryWriter:
             for ending in ("-wal", "-shm"):
                 Path(f"{self._path}{ending}").unlink(missing_ok=True)
             log.warning("the history %s", why)
-            self._events.append(Event(time.time(), "history lost", "system", f"the history {why}"))
+            self._events.append(
+                HistoryEvent(time.time(), "history lost", "system", f"the history {why}")
+            )
             self.losses += 1
 
     def _open(self) -> sqlite3.Connection:

@@ -17,7 +17,7 @@ from softloop.runtime.tasks import first_of
 Message = tuple[Any, ...]
 
 _LENGTH = struct.Struct("<I")
-_TOKEN_PATIENCE = 10.0
+_TOKEN_TIMEOUT = 10.0
 
 
 def new_token() -> str:
@@ -48,7 +48,7 @@ class Channel(asyncio.BufferedProtocol):
         assert isinstance(transport, asyncio.Transport)
         self._transport = transport
         if self._awaited_token:
-            asyncio.get_running_loop().call_later(_TOKEN_PATIENCE, self._drop_stranger)
+            asyncio.get_running_loop().call_later(_TOKEN_TIMEOUT, self._drop_stranger)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None

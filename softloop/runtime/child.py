@@ -30,7 +30,7 @@ from softloop.runtime.messages import (
     Stop,
     typed,
 )
-from softloop.runtime.presence import Presence
+from softloop.runtime.process_discovery import ProcessDiscovery
 from softloop.storage.folder import StateFolder
 
 _MOST_UNSENT = 1_000_000
@@ -45,7 +45,7 @@ class Parent(Generic[Start, Order, Report]):
         self.file, self.emulated = Path(invitation.file), invitation.emulated
         self.speed, self.origin = invitation.speed, invitation.origin
         self.folder = StateFolder(Path(invitation.folder))
-        self.presence = Presence.of_run(self.file, self.folder, self.emulated)
+        self.discovery = ProcessDiscovery.of_run(self.file, self.folder, self.emulated)
         self.stopping = asyncio.Event()
         self._link = Link[Report | CommonReport, Order | Stop](channel)
         channel.closed.add_done_callback(lambda _: self.stopping.set())
@@ -68,7 +68,7 @@ class Parent(Generic[Start, Order, Report]):
         if self._link.channel.unsent < _MOST_UNSENT:
             self._link.send(report)
 
-    def insist(self, report: Report | CommonReport) -> None:
+    def send_always(self, report: Report | CommonReport) -> None:
         """Send a rare message that must not be lost."""
         self._link.send(report)
 
@@ -100,7 +100,7 @@ def run_child(
     async def session(invitation: Invitation, start: Start) -> int:
         channel = await _reach(invitation, role.name)
         parent: Parent[Start, Order, Report] = Parent(channel, invitation, start)
-        parent.presence.claim(role.name)
+        parent.discovery.claim(role.name)
         if parent.is_gone and parent.folder.is_held():
             return 0  # another run has begun meanwhile
         route_logs(_Forwarder(parent))
@@ -111,7 +111,7 @@ def run_child(
             await main(parent)
         except (BadInput, Failure) as error:
             status = 2 if isinstance(error, BadInput) else 1
-            parent.insist(Fatal(isinstance(error, BadInput), str(error)))
+            parent.send_always(Fatal(isinstance(error, BadInput), str(error)))
         channel.close()
         await asyncio.wait([channel.closed], timeout=1)
         return status

@@ -174,7 +174,7 @@ async def _supervised(
     if parent.is_gone:
         await asyncio.sleep(1.0)  # the scan is still to write its safe values here
     elif start.is_watched:
-        await publisher.close(patience=1.0)
+        await publisher.close(timeout=1.0)
     await emulation.stop()
 
 

@@ -9,7 +9,7 @@ from controller.devices import Devices
 from controller.errors import BadInput, Failure
 from softloop.config.safe_outputs import SafeOutputs, read_safe_outputs
 from softloop.config.text import read_text, without_passwords
-from softloop.runtime.presence import SUPERVISOR, Presence
+from softloop.runtime.process_discovery import SUPERVISOR, ProcessDiscovery
 from softloop.storage.folder import StateFolder
 from softloop.storage.last_run import LastRun
 
@@ -51,8 +51,12 @@ def is_controlled(file: Path, folder: StateFolder) -> bool:
     return folder.is_held() and not folder.is_held_for_play()
 
 
-def _on_hardware(file: Path, folder: StateFolder) -> Presence:
-    return Presence((file,)) if folder.is_held_for_play() else Presence.of_run(file, folder)
+def _on_hardware(file: Path, folder: StateFolder) -> ProcessDiscovery:
+    return (
+        ProcessDiscovery((file,))
+        if folder.is_held_for_play()
+        else ProcessDiscovery.of_run(file, folder)
+    )
 
 
 def write_fail_safe(file: Path, folder: StateFolder) -> None:

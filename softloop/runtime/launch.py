@@ -22,7 +22,7 @@ from softloop.runtime.console import Console
 from softloop.runtime.early_stop import EarlyStop
 from softloop.runtime.fail_safe import LeftOn, is_controlled, write_fail_safe, write_what_is_dropped
 from softloop.runtime.logs import route_logs
-from softloop.runtime.presence import SUPERVISOR, Presence, withdraw
+from softloop.runtime.process_discovery import SUPERVISOR, ProcessDiscovery, withdraw
 from softloop.runtime.supervision.retained_state import RetainedState
 from softloop.runtime.supervision.supervisor import Options, Supervisor
 from softloop.runtime.terminal import Terminal
@@ -72,9 +72,9 @@ def _prepare(request: Request, console: Console, held: contextlib.ExitStack) -> 
         raise BadInput(f"{summary}: the summary cannot be written there")
     held.enter_context(folder.locked())
     held.callback(withdraw)
-    presence = Presence.of_run(request.file, folder, emulate)
-    if is_alone := presence.claim(SUPERVISOR):
-        presence.end_leftovers()
+    discovery = ProcessDiscovery.of_run(request.file, folder, emulate)
+    if is_alone := discovery.claim(SUPERVISOR):
+        discovery.end_leftovers()
     web_port = _check_servers(config, folder)
     if not is_alone:
         raise Failure(f"another controller is already running {request.file}")

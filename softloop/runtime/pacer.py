@@ -24,9 +24,9 @@ log = logging.getLogger("softloop.scan")
 _MOST_MADE_UP = 1.0  # of real time: after a longer hitch the run does not hurry
 _MEASURE_EVERY = 2.0
 _KEEPS_UP = 0.9  # of the speed
-_RECONNECT_PATIENCE = 5.0
-_GATEWAY_PATIENCE = 60.0
-_READ_PATIENCE = 60 * NANOSECONDS  # the devices' own timeouts end a wait before this
+_RECONNECT_TIMEOUT = 5.0
+_GATEWAY_TIMEOUT = 60.0
+_READ_TIMEOUT = 60 * NANOSECONDS  # the devices' own timeouts end a wait before this
 
 
 class Pacer(Component):
@@ -64,7 +64,7 @@ class Pacer(Component):
             self.time = await self._advance(count * period)
             await self._await_devices(scan.devices)
             schedule.scans += 1
-            await scan.scan(Tick(period, time.monotonic_ns() + _READ_PATIENCE))
+            await scan.scan(Tick(period, time.monotonic_ns() + _READ_TIMEOUT))
             await scan.devices.written()
             count += 1
             if not self.is_watched.is_set():
@@ -105,13 +105,13 @@ class Pacer(Component):
     async def _await_gateway(self) -> None:
         """It needs one scan to start. Minutes of the plant's time would pass unseen meanwhile."""
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.is_watched.wait(), _GATEWAY_PATIENCE)
+            await asyncio.wait_for(self.is_watched.wait(), _GATEWAY_TIMEOUT)
         self.is_watched.set()
         self._due = self._measured_at = time.monotonic()
 
     async def _await_devices(self, devices: Devices) -> None:
         """Connecting takes real time, which must not pass for a long outage."""
-        give_up = time.monotonic() + _RECONNECT_PATIENCE * self._awaits_devices
+        give_up = time.monotonic() + _RECONNECT_TIMEOUT * self._awaits_devices
         while not (are_there := all(status.connected for status in devices.statuses)):
             if time.monotonic() >= give_up:
                 break

@@ -129,10 +129,10 @@ class Publisher:
         if refusal:
             log.warning("scenario: %s", refusal[1])
 
-    async def close(self, patience: float) -> None:
+    async def close(self, timeout: float) -> None:
         """Hand over what is left, to a gateway that may still be starting."""
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 await self._connected.wait()
                 self._flush()
                 if channel := self._channel:

@@ -10,7 +10,7 @@ from controller.settings import Settings
 from softloop.config.model import Config
 from softloop.config.text import parse_toml, without_passwords
 
-CODE_PATIENCE = 15.0  # for users' code to load
+CODE_TIMEOUT = 15.0  # for users' code to load
 
 _TAG_SECTIONS = ("inputs", "outputs")
 _MOST_CHANGES = 200

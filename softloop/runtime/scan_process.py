@@ -27,7 +27,7 @@ from softloop.runtime.channel import new_token
 from softloop.runtime.checkpoint_scheduler import CheckpointScheduler
 from softloop.runtime.child import Parent, run_child
 from softloop.runtime.publisher import Publisher
-from softloop.runtime.reloading import CODE_PATIENCE, in_force
+from softloop.runtime.reloading import CODE_TIMEOUT, in_force
 from softloop.runtime.restoring import restored
 from softloop.runtime.tasks import Tasks, first_of, in_own_thread
 from softloop.storage.slots import PreallocatedSlots
@@ -38,8 +38,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("softloop.scan")
 
 BEAT_EVERY = 0.1
-_CONNECT_PATIENCE = 0.5
-_GATEWAY_PATIENCE = 8.0  # to start, if it is not up at the stop
+_CONNECT_TIMEOUT = 0.5
+_GATEWAY_TIMEOUT = 8.0  # to start, if it is not up at the stop
 _LONGEST_STOP = 20.0
 
 
@@ -78,7 +78,7 @@ class ScanProcess:
         parent, settings = self.parent, self.config.controller
         port = await self.publisher.listen(parent.token)
         parent.listen(self._obey)
-        parent.insist(messages.Built(self._code.files))
+        parent.send_always(messages.Built(self._code.files))
         freeze_garbage()
         sys.setswitchinterval(0.0005)  # how long a helper thread can keep the scan waiting
         stopping = asyncio.ensure_future(parent.stopping.wait())
@@ -87,14 +87,14 @@ class ScanProcess:
             if parent.is_gone:  # an unclean end may have left the outputs on
                 await self.devices.go_safe(excludes=self._excludes)
             return
-        await self.devices.start(_CONNECT_PATIENCE)
+        await self.devices.start(_CONNECT_TIMEOUT)
         # A scan that may never rest would starve the machine at a real-time priority.
         grant = go_realtime(settings.priority) if settings.realtime and not self.pacer else Grant()
         self.system.realtime = bool(grant.priority)
         period = format_duration(settings.period)
         how = f"--speed {parent.speed:g}" if self.pacer else f"{self.scan.timer.name}, {grant}"
         log.info("scanning every %s: %s", period, how)
-        parent.insist(messages.Running(port))
+        parent.send_always(messages.Running(port))
         if self.pacer:
             self._tasks.begin(self._run_paced(self.pacer))
         else:
@@ -123,7 +123,7 @@ class ScanProcess:
             self._play_scenario()
 
         await pacer.run(self.scan, self.system.schedule, self.parent.start.until, begin)
-        self.parent.insist(messages.Finished())
+        self.parent.send_always(messages.Finished())
 
     def _obey(self, order: messages.ToScan) -> None:
         match order:
@@ -145,8 +145,8 @@ class ScanProcess:
         self._tasks.begin(self._beat_while_stopping())
         unsafe = await self.devices.go_safe(excludes=self._excludes)
         absent = [status.device for status in self.devices.statuses if not status.was_reached]
-        parent.insist(messages.Stopped(unsafe, absent))
-        parent.insist(self._statistics())
+        parent.send_always(messages.Stopped(unsafe, absent))
+        parent.send_always(self._statistics())
         self.publisher.tell(messages.Stopped(unsafe, absent))
         self._checkpoints.is_stopped = True
         self._publish_state()
@@ -154,7 +154,7 @@ class ScanProcess:
             with contextlib.suppress(OSError):
                 slots = PreallocatedSlots(parent.folder.retained(parent.emulated), "supervisor")
                 slots.store(self._checkpoints.latest.retained())
-        await self.publisher.close(patience=0.3 if parent.is_gone else _GATEWAY_PATIENCE)
+        await self.publisher.close(timeout=0.3 if parent.is_gone else _GATEWAY_TIMEOUT)
         await self.devices.release()
 
     async def _beat_while_stopping(self) -> None:
@@ -236,9 +236,9 @@ class ScanProcess:
             return config, self._program(config, code), code.edited_on_disk()
 
         try:
-            await first_of(building := in_own_thread(build), within=CODE_PATIENCE)
+            await first_of(building := in_own_thread(build), within=CODE_TIMEOUT)
             if building.cancel():
-                raise BadInput(f"the blocks were not built within {CODE_PATIENCE:g} s")
+                raise BadInput(f"the blocks were not built within {CODE_TIMEOUT:g} s")
             config, program, waiting = building.result()
             self.publisher.publish()
             saved = capture(self.scan.program)
@@ -246,12 +246,12 @@ class ScanProcess:
             notes = adopt(program, saved, "scan")
         except Exception as error:  # whatever is wrong with the new program, the old one goes on
             cause = str(error) if isinstance(error, BadInput | Failure) else repr(error)
-            self.parent.insist(messages.NotSwapped(not isinstance(error, Failure), cause))
+            self.parent.send_always(messages.NotSwapped(not isinstance(error, Failure), cause))
             return
         self._code = code
         self._install(config, program)
         self._publish_state()
-        self.parent.insist(messages.Swapped(code.files, notes, waiting))
+        self.parent.send_always(messages.Swapped(code.files, notes, waiting))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from controller.system_calls import flush_to_disk
 
 T = TypeVar("T")
 
-_SHARING_PATIENCE = 1.0
+_SHARING_TIMEOUT = 1.0
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
@@ -53,12 +53,12 @@ def set_aside(path: Path) -> Path:
     count = 1
     while (target := path.with_name(f"{path.name}.damaged-{count}")).exists():
         count += 1
-    return patiently(lambda: path.rename(target))
+    return retried(lambda: path.rename(target))
 
 
-def patiently(action: Callable[[], T]) -> T:
+def retried(action: Callable[[], T]) -> T:
     """Windows denies access while a reader, a virus scanner or a backup has a file open."""
-    give_up = time.monotonic() + _SHARING_PATIENCE
+    give_up = time.monotonic() + _SHARING_TIMEOUT
     while sys.platform == "win32" and time.monotonic() < give_up:
         with contextlib.suppress(PermissionError):
             return action()
@@ -73,7 +73,7 @@ def scratch_folder() -> tempfile.TemporaryDirectory[str]:
 
 def _replace(draft: Path, path: Path) -> None:
     try:
-        patiently(lambda: os.replace(draft, path))
+        retried(lambda: os.replace(draft, path))
     except PermissionError as error:
         if sys.platform != "win32":
             raise

@@ -16,7 +16,7 @@ from controller.errors import BadInput, Failure
 from softloop.storage.files import write_atomically
 
 FORMAT = 1  # of the announcement
-_LOCK_PATIENCE = 0.2  # `is_held` takes the lock for a moment
+_LOCK_TIMEOUT = 0.2  # `is_held` takes the lock for a moment
 
 
 def state_home() -> Path:
@@ -80,7 +80,7 @@ class StateFolder:
         """Hold the folder. The system lets go of it when the process ends, however it ends."""
         self.create()
         with open(self.path / "lock", "ab") as file:
-            give_up = time.monotonic() + _LOCK_PATIENCE
+            give_up = time.monotonic() + _LOCK_TIMEOUT
             while not _try_lock(file):
                 if time.monotonic() > give_up:
                     raise Failure(f"another controller is already running on {self.path}")

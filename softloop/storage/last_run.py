@@ -5,7 +5,7 @@ import json
 import os
 from pathlib import Path
 
-from softloop.storage.files import flush_folder, patiently, write_atomically
+from softloop.storage.files import flush_folder, retried, write_atomically
 from softloop.storage.folder import StateFolder
 
 FORMAT = 1
@@ -31,7 +31,7 @@ class LastRun:
 
     def note_safe(self) -> None:
         with contextlib.suppress(OSError):
-            patiently(self._driving.unlink)
+            retried(self._driving.unlink)
 
     def is_marked_as_driving(self) -> bool:
         return os.path.exists(self._driving)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from controller.checkpoint import Checkpoint
-from softloop.storage.files import patiently, set_aside, write_atomically
+from softloop.storage.files import retried, set_aside, write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def encode_retained(retained: Retained) -> bytes:
 
 def read_retained(path: Path) -> Retained:
     """Raises `ValueError`, with the cause, for a file that cannot be used."""
-    return decode_retained(patiently(path.read_bytes))
+    return decode_retained(retried(path.read_bytes))
 
 
 def decode_retained(data: bytes) -> Retained:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import BadInput, did_you_mean
-from softloop.storage.files import patiently, write_atomically
+from softloop.storage.files import retried, write_atomically
 
 FORMAT = 1
 ROLES = ("viewer", "operator", "engineer")
@@ -27,7 +27,7 @@ class Users:
 
     def all(self) -> dict[str, dict[str, Any]]:
         try:
-            document = json.loads(patiently(self.path.read_bytes))
+            document = json.loads(retried(self.path.read_bytes))
             if document["format"] != FORMAT:
                 raise BadInput(f"{self.path} is from a later release of softloop")
             return dict(document["users"])

@@ -28,7 +28,7 @@ class AlarmService:
     async def run(self, stopping: asyncio.Event) -> None:
         await asyncio.gather(self._watch.keep_time(stopping), self._watch.keep_flags(stopping))
 
-    async def see_out(self) -> None:
+    async def drain(self) -> None:
         """Before the stores close: a last word, and a last attempt to send."""
         self._watch.note_stop()
         if self._notifier:

@@ -9,7 +9,7 @@ from asyncua.ua import ObjectIds, StatusCodes, Variant, VariantType
 
 from softloop.gateway.alarms.model import AlarmEvent, Entry
 from softloop.gateway.hub import Hub
-from softloop.gateway.opcua.events import CONDITION_ID, Event, moment, server_event
+from softloop.gateway.opcua.events import CONDITION_ID, UaEvent, moment, server_event
 from softloop.gateway.opcua.methods import Method, Methods
 from softloop.gateway.opcua.sessions import ServerSession
 from softloop.gateway.opcua.statuses import ServiceError, status
@@ -24,12 +24,12 @@ _LONGEST_COMMENT = 500
 
 @dataclass
 class _Condition:
-    """Its events are numbered. Those from `came` on tell of the alarm's latest coming."""
+    """Its events are numbered. Those from `activated` on tell of the latest activation."""
 
     latest: int = 0
-    came: int = 1
+    activated: int = 1
     comment: str = ""
-    event: Event | None = None
+    event: UaEvent | None = None
 
 
 class Conditions:
@@ -57,7 +57,7 @@ class Conditions:
         condition = self._conditions.setdefault(entry.path, _Condition())
         condition.latest += 1
         if change.kind == "came":
-            condition.came, condition.comment = condition.latest, ""
+            condition.activated, condition.comment = condition.latest, ""
         event = server_event(ObjectIds.AlarmConditionType, entry.message, change.time)
         event.fields.update(
             _fields(entry, change.time),
@@ -86,8 +86,8 @@ class Conditions:
         if not session.may("operator"):
             await self._hub.acknowledge([path], session.person)  # which refuses, and logs that
         condition, event_id = self._conditions.get(path, _Condition()), event_id or b""
-        # Who acknowledges an earlier coming has not seen this one.
-        is_current = condition.came <= int.from_bytes(event_id[8:]) <= condition.latest
+        # Who acknowledges an earlier activation has not seen this one.
+        is_current = condition.activated <= int.from_bytes(event_id[8:]) <= condition.latest
         if event_id[:8] != self._mark(path) or not is_current:
             raise ServiceError(StatusCodes.BadEventIdUnknown)
         if self._hub.alarms.get(path).acknowledged:

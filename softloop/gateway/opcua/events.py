@@ -29,7 +29,7 @@ _SUPERTYPE = {
 }
 
 
-class Event(NamedTuple):
+class UaEvent(NamedTuple):
     kind: int  # a standard event type
     fields: dict[str, ua.Variant]  # by browse path, such as "ActiveState/Id"
 
@@ -44,7 +44,7 @@ def moment(when: float) -> ua.Variant:
     return ua.Variant(datetime.fromtimestamp(when, UTC), ua.VariantType.DateTime)
 
 
-def server_event(kind: int, message: str, when: float) -> Event:
+def server_event(kind: int, message: str, when: float) -> UaEvent:
     """With the fields that every event has."""
     fields = {
         "EventId": ua.Variant(secrets.token_bytes(16)),
@@ -56,7 +56,7 @@ def server_event(kind: int, message: str, when: float) -> Event:
         "Message": ua.Variant(ua.LocalizedText(message)),
         "Severity": ua.Variant(1, ua.VariantType.UInt16),
     }
-    return Event(kind, fields)
+    return UaEvent(kind, fields)
 
 
 def _like(text: str, pattern: str) -> bool:
@@ -89,7 +89,7 @@ _OPERATORS: dict[FilterOperator, tuple[int, Callable[..., Any]]] = {
     FilterOperator.InList: (0, lambda a, *choices: None if a is None else a in choices),
     FilterOperator.And: (2, _both),
     FilterOperator.Or: (2, _either),
-    FilterOperator.OfType: (1, Event.is_of),
+    FilterOperator.OfType: (1, UaEvent.is_of),
     FilterOperator.BitwiseAnd: (2, operator.and_),
     FilterOperator.BitwiseOr: (2, operator.or_),
 }
@@ -106,10 +106,10 @@ class EventFilter:
         each = [status(_unfit(clause)) for clause in self._selected]
         self.result = ua.EventFilterResult(SelectClauseResults=each)
 
-    def select(self, event: Event) -> list[ua.Variant]:
+    def select(self, event: UaEvent) -> list[ua.Variant]:
         return [_field(event, clause) for clause in self._selected]
 
-    def passes(self, event: Event) -> bool:
+    def passes(self, event: UaEvent) -> bool:
         """An element refers only to later ones, so each is worked out once, from the last."""
         results: dict[int, object] = {}
         for index, element in reversed(list(enumerate(self._elements))):
@@ -142,7 +142,7 @@ def _unfit(clause: ua.SimpleAttributeOperand) -> int:
     return StatusCodes.Good if clause.AttributeId == wanted else StatusCodes.BadAttributeIdInvalid
 
 
-def _field(event: Event, clause: ua.SimpleAttributeOperand) -> ua.Variant:
+def _field(event: UaEvent, clause: ua.SimpleAttributeOperand) -> ua.Variant:
     """Null for a field that this event does not have."""
     path, kind = clause.BrowsePath or [], clause.TypeDefinitionId
     if _unfit(clause) or len(path) > 3 or not (kind.is_null() or event.is_of(kind)):
@@ -150,7 +150,7 @@ def _field(event: Event, clause: ua.SimpleAttributeOperand) -> ua.Variant:
     return event.fields.get("/".join(name.Name or "?" for name in path), _NULL)
 
 
-def _operand(event: Event, operand: Any, results: dict[int, object]) -> object:
+def _operand(event: UaEvent, operand: Any, results: dict[int, object]) -> object:
     if isinstance(operand, ua.ElementOperand):
         return results[operand.Index]
     is_literal = isinstance(operand, ua.LiteralOperand)

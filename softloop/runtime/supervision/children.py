@@ -27,14 +27,14 @@ from softloop.runtime.messages import (
     Stop,
     named,
 )
-from softloop.runtime.presence import end_process
+from softloop.runtime.process_discovery import end_process
 from softloop.runtime.tasks import first_of, until_beat
 
 log = logging.getLogger(__name__)
 
-START_PATIENCE = 120.0
+START_TIMEOUT = 120.0
 _LOOKS = 6  # within the time that a child may be silent
-_LONGEST_LOOK = 0.25  # so that a new patience holds at once
+_LONGEST_LOOK = 0.25  # so that a new timeout holds at once
 
 
 class Child(Generic[Start, Order, Report]):
@@ -91,12 +91,12 @@ class Child(Generic[Start, Order, Report]):
         else:
             self._link.send(order)
 
-    async def reaches(self, stage: asyncio.Future[Any], within: float = START_PATIENCE) -> bool:
+    async def reaches(self, stage: asyncio.Future[Any], within: float = START_TIMEOUT) -> bool:
         """False if it ended or hung first."""
         await first_of(stage, self.ended, within=within)
         return stage.done()
 
-    async def watch(self, patience: Callable[[], float]) -> str:
+    async def watch(self, timeout: Callable[[], float]) -> str:
         """Return, saying why, once it has ended or been silent for too long."""
         loop = asyncio.get_running_loop()
         hung: asyncio.Future[None] = loop.create_future()
@@ -105,10 +105,10 @@ class Child(Generic[Start, Order, Report]):
             # Time in which the supervisor itself stood still does not count against its child.
             now = time.monotonic()
             self._silent_for += min(now - began, 1.5 * pause)
-            if not self.running.done() or self._silent_for >= patience():
+            if not self.running.done() or self._silent_for >= timeout():
                 hung.set_result(None)
             else:
-                pause = min(patience() / _LOOKS, _LONGEST_LOOK)
+                pause = min(timeout() / _LOOKS, _LONGEST_LOOK)
                 self._next_look = loop.call_later(until_beat(pause), look, now, pause)
 
         self._next_look = loop.call_later(0, look, time.monotonic(), 0.0)
@@ -128,10 +128,10 @@ class Child(Generic[Start, Order, Report]):
                 end_process(self.process.pid)
         await first_of(self.ended, within=0.2)
 
-    async def stop(self, patience: float) -> None:
+    async def stop(self, timeout: float) -> None:
         self.send(Stop())
         if self.attached.done():
-            await first_of(self.ended, within=patience)
+            await first_of(self.ended, within=timeout)
         await self.kill()
         await first_of(self._relay, within=2)
 
@@ -186,5 +186,5 @@ class Children:
     def attach(self, role: str, channel: Channel) -> None:
         self._by_role[role].attach(channel)
 
-    async def stop(self, patience: float) -> None:
-        await asyncio.gather(*(child.stop(patience) for child in self._by_role.values()))
+    async def stop(self, timeout: float) -> None:
+        await asyncio.gather(*(child.stop(timeout) for child in self._by_role.values()))

@@ -51,11 +51,11 @@ class Outputs:
         self._note(unsafe, absent)
         self._scan_missed_some = not self.left_on.isdisjoint(absent)
 
-    async def make_safe(self, patience: float | None = None) -> None:
+    async def make_safe(self, timeout: float | None = None) -> None:
         """The write goes on if its caller is cancelled, and the next caller waits for it."""
         await self._stop_trying()
         if not (self.are_safe or self.is_trying):
-            self._writing = asyncio.create_task(self._write(patience))
+            self._writing = asyncio.create_task(self._write(timeout))
         if self._writing is not None:
             await asyncio.shield(self._writing)
 
@@ -66,10 +66,10 @@ class Outputs:
             self._writing = asyncio.create_task(self._try_until(self._enough))
 
     async def finish(self) -> None:
-        """The last write, unless the scan has spent its patience on every device that matters."""
+        """The last write, unless the scan has spent its timeout on every device that matters."""
         await self._stop_trying()
         if self._writing is not None:
-            await self._writing  # it may have had little patience
+            await self._writing  # it may have had a short timeout
         if not self.scan_has_tried or self._scan_missed_some:
             await self.make_safe()
 
@@ -98,9 +98,9 @@ class Outputs:
             await asyncio.shield(self._writing)
             self._enough = None
 
-    async def _write(self, patience: float | None) -> None:
+    async def _write(self, timeout: float | None) -> None:
         excludes = self._reloaded().graph.excludes
-        self._unreached = unsafe = await self._own_devices().go_safe(patience, excludes)
+        self._unreached = unsafe = await self._own_devices().go_safe(timeout, excludes)
         # Unless the scan said what it reached, it may have driven any of them.
         self._note(unsafe, absent=unsafe if self.scan_has_tried else ())
 

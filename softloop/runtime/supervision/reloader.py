@@ -21,7 +21,7 @@ from softloop.runtime.messages import (
     Swap,
     Swapped,
 )
-from softloop.runtime.reloading import CODE_PATIENCE, check_reloadable, describe_changes
+from softloop.runtime.reloading import CODE_TIMEOUT, check_reloadable, describe_changes
 from softloop.runtime.supervision.children import Children
 from softloop.runtime.tasks import first_of, in_own_thread
 
@@ -82,11 +82,11 @@ class Reloader:
         try:
             trial.start(StartTrial(config.text))
             await trial.reaches(trial.attached)
-            if await trial.reaches(trial.running, CODE_PATIENCE):
+            if await trial.reaches(trial.running, CODE_TIMEOUT):
                 return
             if trial.ended.done():
                 raise trial.error or BadInput("the code of a python block ended its process")
-            raise BadInput(f"the code of a python block did not load within {CODE_PATIENCE:g} s")
+            raise BadInput(f"the code of a python block did not load within {CODE_TIMEOUT:g} s")
         finally:
             await trial.kill()
 

@@ -32,9 +32,9 @@ from softloop.storage.folder import StateFolder
 
 log = logging.getLogger(__name__)
 
-_GATEWAY_PATIENCE = 5.0
-_EMULATOR_PATIENCE = 5.0
-_CONNECT_PATIENCE = 5.0  # for a scan that is built to begin scanning
+_GATEWAY_TIMEOUT = 5.0
+_EMULATOR_TIMEOUT = 5.0
+_CONNECT_TIMEOUT = 5.0  # for a scan that is built to begin scanning
 _UNSAFE_START = 3.0  # how long outputs that were left on may wait for the scan
 _SAFE_BEFORE_RESTART = 3.0  # how long one dead device may keep the others without control
 _BEAT_EVERY = 0.5
@@ -194,7 +194,7 @@ class Supervisor:
                 return False
         await self.outputs.hand_to_scan()
         scan.send(messages.Proceed())
-        return await scan.reaches(scan.running, max(_CONNECT_PATIENCE, self._settings.watchdog))
+        return await scan.reaches(scan.running, max(_CONNECT_TIMEOUT, self._settings.watchdog))
 
     def _hear_scan(self, report: messages.FromScan) -> None:
         match report:
@@ -245,7 +245,7 @@ class Supervisor:
                     child.send(messages.PlayScenario(self._elapsed))
             elif not self._devices_exist.is_set():
                 raise child.error or Failure("the emulator did not start")
-            await self._replace(child, _EMULATOR_PATIENCE)
+            await self._replace(child, _EMULATOR_TIMEOUT)
 
     async def _keep_gateway(self) -> None:
         text, began, options = self._first_config.text, time.time(), self._options
@@ -258,7 +258,7 @@ class Supervisor:
             for record in self._reloader.unrecorded.values():
                 child.send(record)
             await child.reaches(child.running)
-            await self._replace(child, _GATEWAY_PATIENCE)
+            await self._replace(child, _GATEWAY_TIMEOUT)
             if child.error and not self._has_served:
                 raise child.error
 
@@ -293,9 +293,9 @@ class Supervisor:
 
             self._tasks.begin(attach())
 
-    async def _replace(self, child: Child[Any, Any, Any], patience: float) -> None:
+    async def _replace(self, child: Child[Any, Any, Any], timeout: float) -> None:
         began = time.monotonic()
-        why = await child.watch(lambda: patience)
+        why = await child.watch(lambda: timeout)
         await child.kill()
         log.warning("the %s %s; control goes on", child.role.name, why)
         await asyncio.sleep(max(0.0, 1.0 - (time.monotonic() - began)))

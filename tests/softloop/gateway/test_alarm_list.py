@@ -506,7 +506,7 @@ async def test_a_failing_receiver_and_a_halted_scan_are_alarms_and_the_ping_stop
         await until(lambda: hook.pings and not any(e.active for e in rig.hub.alarms.entries()))
         assert (hook.alarms()[0]["path"], hook.alarms()[0]["active"]) == ("system.scan_alarm", True)
         stopping.set()
-        await asyncio.gather(running, rig.service.see_out(), rig.tasks.cancel())
+        await asyncio.gather(running, rig.service.drain(), rig.tasks.cancel())
 
 
 def test_exported_text_is_no_formula():

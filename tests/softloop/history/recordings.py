@@ -13,7 +13,7 @@ from controller.point_table import Slots
 from controller.points import Point
 from softloop.config.sections import HistorySettings
 from softloop.history.reader import History
-from softloop.history.writer import Event, HistoryWriter, Run
+from softloop.history.writer import HistoryEvent, HistoryWriter, Run
 from softloop.runtime.frames import Frame, Layout
 from tests import support
 
@@ -36,7 +36,7 @@ class Recording:
         self.clock, self.number = began, 0
 
     def add(self, count, level=None, events=()):
-        events = [Event(self.clock, kind, path, "") for kind, path in events]
+        events = [HistoryEvent(self.clock, kind, path, "") for kind, path in events]
         frames = []
         for row in self.random.random((count, self.width + 1)):
             self.clock, self.number = self.clock + 1, self.number + 1

@@ -54,26 +54,26 @@ def test_a_refusal_to_stay_awake_is_told_and_control_goes_on(tmp_path, heater):
 
 
 @pytest.mark.skipif(IS_WINDOWS, reason="needs flock")
-def test_the_beacon_of_macos_names_a_living_holder_and_no_dead_one(tmp_path, monkeypatch):
-    from softloop.runtime.beacons import LockedFile
+def test_the_instance_lock_of_macos_names_a_living_holder_and_no_dead_one(tmp_path, monkeypatch):
+    from softloop.runtime.instance_locks import LockedFile
 
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     code = (
-        "import contextlib; from softloop.runtime.beacons import LockedFile;"
+        "import contextlib; from softloop.runtime.instance_locks import LockedFile;"
         "print(LockedFile('1/2/scan').claim(held := contextlib.ExitStack()), flush=True); input()"
     )
-    beacon, pipe = LockedFile("1/2/scan"), subprocess.PIPE
-    assert beacon.holders() == []
+    lock, pipe = LockedFile("1/2/scan"), subprocess.PIPE
+    assert lock.holders() == []
     with subprocess.Popen([sys.executable, "-c", code], stdin=pipe, stdout=pipe) as holder:
         assert holder.stdout.readline() == b"True\n"
         with contextlib.ExitStack() as held:
-            assert not beacon.claim(held)
-        assert (beacon.holders(), LockedFile("1/2/gateway").holders()) == ([holder.pid], [])
+            assert not lock.claim(held)
+        assert (lock.holders(), LockedFile("1/2/gateway").holders()) == ([holder.pid], [])
         holder.kill()
-    assert beacon.holders() == []
+    assert lock.holders() == []
     assert not [file for file in tmp_path.rglob("*") if file.is_file()]
     with contextlib.ExitStack() as held:
-        assert beacon.claim(held)
+        assert lock.claim(held)
 
 
 OPEN = "could not open port 'COM3': "

@@ -162,7 +162,7 @@ def test_safe_needs_only_the_outputs_and_runs_no_code(tmp_path, heater, monkeypa
     assert 'rig.toml:2: outputs.fan.device: no device named "absent"' in partly.stderr
 
 
-def test_a_stop_insists_on_a_device_that_an_unclean_end_left_on(tmp_path, heater):
+def test_a_stop_retries_a_device_that_an_unclean_end_left_on(tmp_path, heater):
     with driving(tmp_path, heater, heater.text):
         pass
     heater.shutdown()

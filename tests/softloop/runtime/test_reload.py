@@ -168,7 +168,7 @@ def test_users_code_never_runs_in_the_supervisor_and_a_restart_runs_the_same(tmp
 def test_a_constructor_that_waits_holds_up_neither_reloads_nor_the_safe_values(tmp_path, heater):
     (tmp_path / "sitecustomize.py").write_text(
         "import sys\nif 'run' in sys.orig_argv:\n"
-        "    import softloop.runtime.reloading\n    softloop.runtime.reloading.CODE_PATIENCE = 3\n"
+        "    import softloop.runtime.reloading\n    softloop.runtime.reloading.CODE_TIMEOUT = 3\n"
     )
     (tmp_path / "gain.py").write_text("GAIN = 1")
     (code := tmp_path / "own.py").write_text(OWN)

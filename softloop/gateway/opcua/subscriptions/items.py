@@ -12,7 +12,7 @@ from asyncua.ua import DataChangeTrigger, DeadbandType, MonitoringMode, StatusCo
 from asyncua.ua.ua_binary import struct_to_binary
 from asyncua.ua.uaprotocol_auto import DataChangeFilter  # as decoded; `ua` has a subclass
 
-from softloop.gateway.opcua.events import Event, EventFilter, server_event
+from softloop.gateway.opcua.events import EventFilter, UaEvent, server_event
 from softloop.gateway.opcua.readings import Reading
 from softloop.gateway.opcua.statuses import ServiceError
 from softloop.gateway.opcua.tree import FASTEST_SAMPLING
@@ -199,12 +199,12 @@ class EventItem(Item):
         self._resize(wanted, max(size, _FEWEST_EVENTS))
         return self._filter.result
 
-    def offer(self, event: Event, is_for_all: bool = False) -> None:
+    def offer(self, event: UaEvent, is_for_all: bool = False) -> None:
         """An event for all, such as the start of a refresh, passes any filter."""
         if self.mode != MonitoringMode.Disabled and (is_for_all or self._filter.passes(event)):
             self._enqueue(event)
 
-    def refresh(self, start: Event, events: list[Event], end: Event) -> None:
+    def refresh(self, start: UaEvent, events: list[UaEvent], end: UaEvent) -> None:
         """The queue is widened for them: a list with holes would pass for the whole."""
         if any(event.kind == end.kind for event in self.queue):
             raise ServiceError(StatusCodes.BadRefreshInProgress)
@@ -224,7 +224,7 @@ class EventItem(Item):
         else:
             self.queue[self.queue_size :] = [notice]
 
-    def _encode(self, entry: Event) -> bytes:
+    def _encode(self, entry: UaEvent) -> bytes:
         return struct_to_binary(ua.EventFieldList(self.handle, self._filter.select(entry)))
 
 

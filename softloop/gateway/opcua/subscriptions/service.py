@@ -10,7 +10,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.ua import AttributeIds, MonitoringMode, StatusCodes
 
-from softloop.gateway.opcua.events import Event
+from softloop.gateway.opcua.events import UaEvent
 from softloop.gateway.opcua.methods import Method, Methods
 from softloop.gateway.opcua.nodes import Nodes
 from softloop.gateway.opcua.sessions import MAX_SESSIONS, Request, ServerSession, SessionServer
@@ -81,7 +81,7 @@ class Subscriptions:
         """Another session's subscription is refused just as one that does not exist."""
         return self._publisher(session).find(number)
 
-    def announce(self, event: Event) -> None:
+    def announce(self, event: UaEvent) -> None:
         for item in self._event_items:
             item.offer(event)
 

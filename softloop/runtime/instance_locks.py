@@ -99,8 +99,8 @@ else:
 
 
 if sys.platform == "linux":
-    Beacon = AbstractSocket
+    InstanceLock = AbstractSocket
 elif sys.platform == "win32":
-    Beacon = NamedMemory
+    InstanceLock = NamedMemory
 else:
-    Beacon = LockedFile
+    InstanceLock = LockedFile

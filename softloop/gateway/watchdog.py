@@ -9,15 +9,15 @@ from softloop.gateway.feed import Feed
 from softloop.gateway.hub import Hub
 from softloop.runtime.child import Parent
 from softloop.runtime.fail_safe import write_safe
-from softloop.runtime.presence import end_process
+from softloop.runtime.process_discovery import end_process
 from softloop.runtime.tasks import until_beat
 from softloop.storage.last_run import LastRun
 
 _LOOK_EVERY = 0.05
-_PATIENCE = 2.5  # of silence; it leaves half of the promised 5 s for the write
+_TIMEOUT = 2.5  # of silence; it leaves half of the promised 5 s for the write
 
 
-class Guardian:
+class Watchdog:
     def __init__(self, parent: Parent[Any, Any, Any], hub: Hub, audit: Audit) -> None:
         self._parent, self._hub, self._audit = parent, hub, audit
         self._supervisor_silent_for = 0.0
@@ -26,12 +26,12 @@ class Guardian:
         self._supervisor_silent_for = 0.0
 
     async def watch(self) -> None:
-        """End a supervisor that hangs while the scan needs it. `see_out` then does the rest."""
+        """End a supervisor that hangs while the scan needs it. `drain` then does the rest."""
         while not self._parent.is_gone:
             # Counted in looks, so that a pause of the gateway itself adds nothing.
             await asyncio.sleep(until_beat(5 * _LOOK_EVERY))
             self._supervisor_silent_for += 5 * _LOOK_EVERY
-            if self._supervisor_silent_for >= _PATIENCE and self._scan_has_failed():
+            if self._supervisor_silent_for >= _TIMEOUT and self._scan_has_failed():
                 end_process(self._parent.pid)
                 return
 
@@ -39,17 +39,17 @@ class Guardian:
         scan, watchdog = self._hub.scan, self._hub.config.controller.watchdog
         if scan and scan.stopped is not None and not scan.stopped.unsafe:
             return False
-        return not _lives(scan, max(_PATIENCE, watchdog))
+        return not _lives(scan, max(_TIMEOUT, watchdog))
 
-    async def see_out(self) -> None:
+    async def drain(self) -> None:
         """With the supervisor gone: wait for the scan to stop, and act in its place if it fails."""
         parent = self._parent
-        while _lives(scan := self._hub.scan, _PATIENCE):
+        while _lives(scan := self._hub.scan, _TIMEOUT):
             await asyncio.sleep(_LOOK_EVERY)
         if scan and scan.pid and not scan.channel.closed.done():
             end_process(scan.pid, with_group=True)
         # A scan that was still starting is not known to the hub.
-        await asyncio.to_thread(parent.presence.end_leftovers, ["scan"], 0.5)
+        await asyncio.to_thread(parent.discovery.end_leftovers, ["scan"], 0.5)
         if parent.emulated:
             return
         if scan and scan.stopped is not None:
@@ -62,5 +62,5 @@ class Guardian:
             LastRun(parent.folder).note_safe()
 
 
-def _lives(scan: Feed | None, patience: float) -> bool:
-    return scan is not None and not scan.channel.closed.done() and scan.silent_for < patience
+def _lives(scan: Feed | None, timeout: float) -> bool:
+    return scan is not None and not scan.channel.closed.done() and scan.silent_for < timeout

@@ -1,6 +1,6 @@
 """Finds the processes of a run, also hung ones and those whose supervisor has died.
 
-Each holds beacons that are named after its role, its state folder and its file.
+Each holds instance locks that are named after its role, its state folder and its file.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from softloop.runtime.beacons import Beacon
+from softloop.runtime.instance_locks import InstanceLock
 from softloop.storage.folder import StateFolder
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ _claims = contextlib.ExitStack()
 
 
 @dataclass(frozen=True)
-class Presence:
+class ProcessDiscovery:
     subjects: tuple[Path, ...]
 
     @classmethod
@@ -41,7 +41,7 @@ class Presence:
 
     def claim(self, role: str) -> bool:
         """Be found as `role` until `withdraw` or the end of the process. False if another is."""
-        claimed = [beacon.claim(_claims) for beacon in self._beacons(role)]
+        claimed = [lock.claim(_claims) for lock in self._locks(role)]
         return all(claimed)
 
     def find(self, *roles: str) -> dict[int, str]:
@@ -49,16 +49,16 @@ class Presence:
         return {
             pid: role
             for role in roles
-            for beacon in self._beacons(role)
-            for pid in beacon.holders()
+            for lock in self._locks(role)
+            for pid in lock.holders()
             if pid not in (0, os.getpid())
         }
 
     def end_leftovers(
-        self, roles: Sequence[str] = CHILDREN, patience: float = _LEAVING_TIME
+        self, roles: Sequence[str] = CHILDREN, timeout: float = _LEAVING_TIME
     ) -> None:
         """For a run without a supervisor: let its processes leave, and end those that do not."""
-        if left := self._left_after(roles, patience):
+        if left := self._left_after(roles, timeout):
             for pid, role in left.items():
                 log.warning("ending the %s (process %d), which its supervisor left", role, pid)
                 end_process(pid, with_group=True)
@@ -70,14 +70,14 @@ class Presence:
             time.sleep(0.05)
         return left
 
-    def _beacons(self, role: str) -> Iterator[Beacon]:
+    def _locks(self, role: str) -> Iterator[InstanceLock]:
         for subject in self.subjects:
             # By the folder above it, since containers may share a network and paths, but no files.
             with contextlib.suppress(OSError, RuntimeError):
                 path = subject.resolve()
                 spelling = path.name if sys.platform == "linux" else path.name.casefold()
                 above, name = path.parent.stat(), zlib.crc32(os.fsencode(spelling))
-                yield Beacon(f"{above.st_dev}/{above.st_ino}/{name:08x}/{role}")
+                yield InstanceLock(f"{above.st_dev}/{above.st_ino}/{name:08x}/{role}")
 
 
 def withdraw() -> None:
