@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from enum import IntEnum
 
 from controller.component import Alarm, Component
-from controller.driver import DeviceError
 from controller.points import Point
 
 log = logging.getLogger("controller.devices")
@@ -64,10 +63,10 @@ class DeviceStatus(Component):
         if problems or self._problem:
             self._report("; ".join(f"{tag}: {why}" for tag, why in problems.items()))
 
-    def failed(self, error: Exception) -> None:
+    def failed(self, problem: str) -> None:
         self.current = DeviceState.FAILED
         self.errors += 1
-        self._report((isinstance(error, DeviceError | OSError) and str(error)) or repr(error))
+        self._report(problem)
 
     def closed(self) -> None:
         self.current = DeviceState.FAILED if self._problem else DeviceState.CLOSED

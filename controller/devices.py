@@ -11,7 +11,7 @@ from typing import Any
 from controller import safe_writer
 from controller.device_io import DeviceReader, DeviceWriter
 from controller.device_status import DeviceStatus
-from controller.driver import Driver, uncancelled
+from controller.driver import DeviceError, Driver, uncancelled
 from controller.outputs import Output
 from controller.safe_values import Excludes, SafeValues
 from controller.tags import Input, OutputSettings
@@ -116,7 +116,8 @@ class DeviceRunner:
         if self._began < self._pauses.last_ended and self.safe is None:
             self.writer.unconfirmed = ()  # its timeout ran out while this process stood still
         else:
-            self.status.failed(error)
+            is_worded = isinstance(error, DeviceError | OSError) and str(error)
+            self.status.failed(str(error) if is_worded else repr(error))
             self.reader.discard()
             self.writer.is_failing = True
         self.writer.must_repeat, self._began = True, math.inf

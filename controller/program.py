@@ -12,7 +12,6 @@ from controller.blocks.base import Block
 from controller.commits import Commits
 from controller.component import Component, follow
 from controller.device_status import DeviceState, DeviceStatus
-from controller.driver import DeviceSettings
 from controller.errors import SettingsError, did_you_mean
 from controller.graph import Graph, path_of
 from controller.outputs import Output
@@ -36,17 +35,21 @@ class Program:
         graph: Graph,
         period: float,
         folder: Path,
-        devices: Mapping[str, DeviceSettings],
+        device_waits: Mapping[str, float],
+        timeouts: Mapping[str, float],
         beside: Iterable[Component] = (),
     ) -> None:
-        """`beside` are further components whose points share the table."""
+        """`device_waits` is how long writes can fail before a device acts by itself.
+
+        `timeouts` has that of every device. `beside` are components whose points share the table.
+        """
         beside = list(beside)
         self.graph, self.wiring = graph, Wiring(graph, period, folder)
         self.inputs = [
             input_of(name, tag, self.wiring.signal) for name, tag in graph.inputs.items()
         ]
         self.blocks = {name: self._block(name) for name in graph.blocks}
-        self.outputs = [self._output(name, devices) for name in graph.outputs]
+        self.outputs = [self._output(name, device_waits) for name in graph.outputs]
         parts: list[Input | Output | Block] = [*self.inputs, *self.blocks.values(), *self.outputs]
         self.parts = {part.name: part for part in parts}
         self.order = [self.parts[name] for name in graph.order]
@@ -70,8 +73,7 @@ class Program:
         self.commits = Commits(self.blocks.values())
         self.must_be_stored = False  # the last step has changed committed state
         given = {each.device: each for each in beside if isinstance(each, DeviceStatus)}
-        statuses = {name: given.get(name) or _online(name) for name in devices}
-        timeouts = {name: device.timeout for name, device in devices.items()}
+        statuses = {name: given.get(name) or _online(name) for name in timeouts}
         self.tag_alarms = TagAlarms(graph, self.inputs, self.outputs, statuses, timeouts, period)
         self.table = PointTable([*self.parts.values(), *beside])
         self.file_tuning = {
@@ -111,12 +113,11 @@ class Program:
             raise SettingsError(("blocks", name, *error.location), error.cause) from None
         return block
 
-    def _output(self, name: str, devices: Mapping[str, DeviceSettings]) -> Output:
+    def _output(self, name: str, device_waits: Mapping[str, float]) -> Output:
         wiring, settings = self.wiring, self.graph.outputs[name]
         signal = wiring.signals[name]
         source = wiring.link(f"{name}.source", wiring.signal(settings.source), like=signal)
-        device = devices.get(settings.device or "")
-        waits = device.watchdog - device.timeout if device and device.watchdog else HUGE
+        waits = device_waits.get(settings.device or "", HUGE)
         return Output(name, settings, signal, source, wiring.period, waits)
 
     def _identity(self, part: Component) -> list[Any]:

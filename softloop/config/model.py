@@ -101,8 +101,10 @@ class Config:
     def program(self, beside: Iterable[Component] = ()) -> Program:
         folder = self.path.absolute().parent
         devices = {name: device.settings for name, device in self.devices.items()}
+        waits = {name: d.watchdog - d.timeout for name, d in devices.items() if d.watchdog}
+        timeouts = {name: device.timeout for name, device in devices.items()}
         with located(self.path, self.text):
-            return Program(self.graph, self.period, folder, devices, beside)
+            return Program(self.graph, self.period, folder, waits, timeouts, beside)
 
     def process(self) -> Process:
         with located(self.path, self.text):

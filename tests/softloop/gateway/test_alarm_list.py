@@ -107,7 +107,7 @@ class Rig:
 
     def fail_device(self, is_failed=True):
         if is_failed:
-            self.device.failed(OSError("no answer"))
+            self.device.failed("no answer")
         else:
             self.device.answered(self.problems)
         self.readings = [math.nan] * 2 if is_failed else [50.0, 40.0]
