@@ -154,10 +154,7 @@ class Hub:
             raise refusal
 
     async def acknowledge(self, paths: Sequence[str] | None, user: User) -> None:
-        """Acknowledge these alarms, or with None all that are not shelved. Raises `Refused`.
-
-        The list shows it at once, and their paths after `send_alarm_flags`.
-        """
+        """Acknowledge these alarms, or with None all that are not shelved. Raises `Refused`."""
         for path in paths or ():
             self._check_alarm(path, "acknowledged", True, user)
         if paths is None:
@@ -167,6 +164,7 @@ class Hub:
             self._write_own(f"{path}.acknowledged", True, str(user))
             if count % MAX_ITEMS == 0:
                 await asyncio.sleep(0)  # a flood must not stop the heartbeat
+        await self.send_alarm_flags()
 
     async def send_alarm_flags(self) -> None:
         """Tell the alarms what the list has decided, in one write however many they are."""

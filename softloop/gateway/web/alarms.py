@@ -36,7 +36,6 @@ class AlarmRoutes:
         if body and not is_list:  # a misspelt key must not acknowledge everything
             raise BadInput('give no body for all alarms, or one such as {"paths": ["level.alarm"]}')
         await self._hub.acknowledge(paths, request[USER])
-        await self._hub.send_alarm_flags()
         return await self.read(request)
 
     async def act(self, request: web.Request) -> web.Response:

@@ -352,7 +352,6 @@ async def test_a_flood_costs_linear_work_and_one_write_to_the_scan(tmp_path):
         def acknowledge():
             work = hub.acknowledge(None, OPERATOR)
             list(work.__await__())
-            rig.send_flags()
 
         def shelve_one_by_one():
             for number in range(count):
@@ -397,7 +396,7 @@ async def test_an_acknowledgement_on_its_way_does_not_cover_a_new_activation(rig
     rig = rig(tank_cascade() + HIGH_LEVEL)
     for level in (85, 50):
         rig.run(0.1, level=level)
-    await rig.hub.acknowledge(None, OPERATOR)
+    rig.hub.alarms.acknowledge("full", "olga", rig.now)
     flags, rig.hub.alarms.unsent = {"full": (True, False, False)}, {}
     rig.run(0.1, level=85)
     await rig.write([(ALARM_FLAGS, flags)], "olga")
