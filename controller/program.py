@@ -85,7 +85,7 @@ class Program:
     def step(self, readings: Sequence[float], dt: float) -> list[float]:
         """One scan: raw readings in (NaN for none), raw outputs out, both in the file's order."""
         for tag, raw in zip(self.inputs, readings, strict=True):
-            tag.update(raw, dt)
+            tag.update(float(raw), dt)  # a checkpoint would store numpy's numbers as bytes
         for step in self._forward:
             step(dt)
         for feed_back in self._backward:

@@ -1,3 +1,3 @@
 """This release's number, for processes that should not import the packaging machinery."""
 
-RELEASE = "0.2.0"
+RELEASE = "0.3.0"
