@@ -140,7 +140,7 @@ class MotorValve(Block):
 
     def passes_off(self, signal: Signal) -> bool:
         """Contacts that are both safe at 0 would leave the valve open, so it shuts first."""
-        is_shutting = self.close.value and not self._motion_at_stop
+        is_shutting = signal is self.close and self.close.value and not self._motion_at_stop
         return self.input.signal.is_off and not is_shutting
 
     def feed_back(self) -> None:
