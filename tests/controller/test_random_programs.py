@@ -123,7 +123,7 @@ def test_a_program_goes_on_from_a_checkpoint_exactly_as_it_would_have(seed):
         assert ours == theirs
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 755])  # the last: off behind a valve that shuts
 def test_a_program_of_any_blocks_keeps_the_rules_whatever_befalls_it(seed):
     """scripts/random_programs.py runs many more seeds."""
     run = random_run(seed)
