@@ -69,8 +69,8 @@ class Graph:
             for name, block in blocks.items()
             for loop in block.loops(name)
         }
-        self.reports = self._reporting_wires()
-        self._reporting = {wire for wires in self.reports.values() for wire in wires}
+        self.reports = self._reports_by_signal()
+        self.reporting_wires = {wire for wires in self.reports.values() for wire in wires}
         self.excludes = self._exclusions()
 
     def resolve(self, signal: str) -> str:
@@ -128,7 +128,7 @@ class Graph:
             reachable(commands, self._driven_signals),
             self.downstream(*self.inputs),
         )
-        read = (self.owner(w.source) for w in self.wires if w not in self._reporting)
+        read = (self.owner(w.source) for w in self.wires if w not in self.reporting_wires)
         mixed = reachable(self.inputs, passed_on_to) & reachable(read, driven_sources)
         mixed.difference_update(commanding)
         return {
@@ -210,7 +210,7 @@ class Graph:
             if block.CONTROLS or any(w.source in self._controlled for w in self.driven_by(name)):
                 self._controlled.update(self._signals_of(name))
 
-    def _reporting_wires(self) -> Mapping[str, Sequence[Wire]]:
+    def _reports_by_signal(self) -> Mapping[str, Sequence[Wire]]:
         """By signal, the driven wires that lead to an output or a loop.
 
         A filter that only feeds a trend has no say in whether its source is limited.

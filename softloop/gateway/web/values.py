@@ -115,7 +115,7 @@ class ValueRoutes:
     async def wiring(self, _: web.Request) -> web.Response:
         """A wire is `driven` if back-calculation returns on it."""
         graph = self._hub.config.graph
-        driven = {wire for wires in graph.reports.values() for wire in wires}
+        driven = graph.reporting_wires
         wires = [
             {"source": w.source, "consumer": w.consumer, "key": w.key, "driven": w in driven}
             for w in graph.wires
